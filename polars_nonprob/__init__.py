@@ -1,0 +1,46 @@
+"""Population estimates from non-probability samples. Importing registers ``.nonprob`` on frames."""
+
+from polars_nonprob import datasets
+from polars_nonprob.api import namespace as _namespace  # noqa: F401
+from polars_nonprob.api.estimators import doubly_robust, ipw, mass_impute
+from polars_nonprob.data.references import Population, Replicates, Survey, Totals
+from polars_nonprob.data.terms import factor, interaction, number, spline
+from polars_nonprob.errors import (
+    ConvergenceError,
+    InputError,
+    MissingExtraError,
+    NonprobError,
+    NonprobWarning,
+    OptionError,
+    ResourceError,
+)
+from polars_nonprob.options.config import Config
+from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife
+from polars_nonprob.results.fit import Fit
+
+__all__ = [
+    "BRR",
+    "Bootstrap",
+    "Config",
+    "ConvergenceError",
+    "Fit",
+    "InputError",
+    "Jackknife",
+    "MissingExtraError",
+    "NonprobError",
+    "NonprobWarning",
+    "OptionError",
+    "Population",
+    "Replicates",
+    "ResourceError",
+    "Survey",
+    "Totals",
+    "datasets",
+    "doubly_robust",
+    "factor",
+    "interaction",
+    "ipw",
+    "mass_impute",
+    "number",
+    "spline",
+]

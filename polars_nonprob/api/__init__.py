@@ -1,0 +1,1 @@
+"""Public functions, their argument checks and the namespace."""

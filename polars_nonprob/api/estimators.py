@@ -1,0 +1,159 @@
+"""Inverse probability weighting, mass imputation and their doubly robust combination."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from polars_nonprob.api.common import Call, Start, estimator_function
+from polars_nonprob.api.models import Family, Link, Method, outcome_model, selection_model
+from polars_nonprob.data.inputs import Nulls
+from polars_nonprob.data.references import Population, Reference
+from polars_nonprob.data.terms import TermsLike
+from polars_nonprob.data.variables import Column, ColumnList
+from polars_nonprob.options import checks
+from polars_nonprob.options.variance import VarianceMethod
+from polars_nonprob.results.fit import Fit, FrameT
+
+
+@estimator_function
+def ipw(
+    frame: FrameT,
+    target: ColumnList | None = None,
+    *,
+    selection: TermsLike,
+    reference: Reference,
+    method: Method | None = None,
+    link: Link = "logit",
+    variance: VarianceMethod = "analytic",
+    pop_size: float | None = None,
+    case_weights: Column | None = None,
+    nulls: Nulls = "error",
+    seed: int = 0,
+    progress: bool | None = None,
+    engine: Any = None,
+    start: Start = None,
+    tol: float = 1e-8,
+    max_iter: int = 100,
+) -> Fit[FrameT]:
+    """Weight each sample row by the inverse of its estimated chance π of being in the sample.
+
+    Parameters
+    ----------
+    {first}
+    selection
+        The terms that explain who is in the sample.
+    method
+        How π is fitted. ``"mle"``, the default, maximises the pseudo-likelihood. ``"calibrated"``,
+        the default with `Totals`, makes the weighted totals of the terms equal the reference's.
+        ``"gee"`` makes the sample's totals equal those that π predicts.
+    link
+        The link of π.
+    {last}
+    """
+    call = Call(ipw, locals())
+    from polars_nonprob.estimators.ipw import Ipw
+
+    terms = call.inputs.terms(selection, "selection")
+    return call.fit(Ipw(selection_model(call.inputs, terms, method, link)), ["selection"])
+
+
+@estimator_function
+def mass_impute(
+    frame: FrameT,
+    target: ColumnList,
+    *,
+    outcome: TermsLike,
+    reference: Reference,
+    family: Family = "gaussian",
+    keep_observed: bool = False,
+    variance: VarianceMethod = "analytic",
+    pop_size: float | None = None,
+    case_weights: Column | None = None,
+    nulls: Nulls = "error",
+    seed: int = 0,
+    progress: bool | None = None,
+    engine: Any = None,
+    start: Start = None,
+    tol: float = 1e-8,
+    max_iter: int = 100,
+) -> Fit[FrameT]:
+    """Model each target on the sample, and average its predictions over the reference.
+
+    Parameters
+    ----------
+    {first}
+    outcome
+        The terms that predict the targets.
+    family
+        The family of the GLM, which has its canonical link.
+    keep_observed
+        With a `Population` that contains the sample: count the sample's units with their
+        observed values, and predict only the others.
+    {last}
+    """
+    call = Call(mass_impute, locals())
+    from polars_nonprob.estimators.mass_imputation import MassImputation
+
+    checks.flag("keep_observed", keep_observed)
+    if not isinstance(reference, Population):
+        checks.unused("unless the reference is a Population", keep_observed=keep_observed)
+    model = outcome_model(call.inputs, call.inputs.terms(outcome, "outcome"), family)
+    return call.fit(MassImputation(model, keep_observed), ["outcome"])
+
+
+@estimator_function
+def doubly_robust(
+    frame: FrameT,
+    target: ColumnList,
+    *,
+    selection: TermsLike,
+    outcome: TermsLike,
+    reference: Reference,
+    method: Method | None = None,
+    link: Link = "logit",
+    family: Family = "gaussian",
+    combine: bool = False,
+    minimize_bias: bool = False,
+    variance: VarianceMethod = "analytic",
+    pop_size: float | None = None,
+    case_weights: Column | None = None,
+    nulls: Nulls = "error",
+    seed: int = 0,
+    progress: bool | None = None,
+    engine: Any = None,
+    start: Start = None,
+    tol: float = 1e-8,
+    max_iter: int = 100,
+) -> Fit[FrameT]:
+    """Mass imputation plus the inverse-probability-weighted mean of its residuals.
+
+    The estimate is consistent if either model is right.
+
+    Parameters
+    ----------
+    {first}
+    selection, method, link
+        The selection model, as in `ipw`.
+    outcome, family
+        The outcome model, as in `mass_impute`.
+    combine
+        Give both models the union of their terms.
+    minimize_bias
+        Solve both models together, on the union of their terms, so that the estimate is flat in
+        all their coefficients. Each target then has a selection model of its own.
+    {last}
+    """
+    call = Call(doubly_robust, locals())
+    from polars_nonprob.estimators.doubly_robust import DoublyRobust, MinimumBias
+
+    checks.flag("combine", combine)
+    checks.flag("minimize_bias", minimize_bias)
+    inputs = call.inputs
+    first, second = inputs.terms(selection, "selection"), inputs.terms(outcome, "outcome")
+    if combine or minimize_bias:
+        first = second = first.union(second)
+    if minimize_bias:
+        checks.unused("with minimize_bias=True, which has its own equations", method=method)
+    models = selection_model(inputs, first, method, link), outcome_model(inputs, second, family)
+    estimator = MinimumBias(*models) if minimize_bias else DoublyRobust(*models)
+    return call.fit(estimator, ["selection", "outcome"])

@@ -1,0 +1,1 @@
+"""Terms, references and tables: Polars in, arrays out."""

@@ -1,0 +1,211 @@
+"""The two sources of a fit once they have been read, and what their variables turned out to be."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from polars_nonprob.data import covariates, labels
+from polars_nonprob.data.covariates import Covariate, Factor, Number, Seen
+from polars_nonprob.data.design import Design
+from polars_nonprob.data.features import Feature, features
+from polars_nonprob.data.formula import MAX_COLUMNS
+from polars_nonprob.data.inputs import Inputs
+from polars_nonprob.data.keys import RowKeys, fingerprint
+from polars_nonprob.data.layout import Layout
+from polars_nonprob.data.profile import FEW_VALUES, Moments
+from polars_nonprob.data.query import source_query
+from polars_nonprob.data.references import Survey, Totals
+from polars_nonprob.data.sources import Reading, Source, SurveySource, apply_null_policy
+from polars_nonprob.data.table import Tables
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.data.totals import KnownTotals
+from polars_nonprob.data.variables import Side, Variable
+from polars_nonprob.errors import InputError, counted, warn
+
+# Readings with further columns are kept for later results, the newest few of each source.
+_READINGS_KEPT = 3
+
+
+@dataclass(frozen=True)
+class View:
+    """The two tables with the columns that some result needs."""
+
+    readings: dict[Side, Reading]
+    totals: KnownTotals | None
+
+    @property
+    def tables(self) -> Tables:
+        """The sample and the reference."""
+        reference = self.totals.table if self.totals else self.readings["reference"].table
+        return Tables(self.readings["sample"].table, reference)
+
+    @property
+    def design(self) -> Design | None:
+        """The survey's design, if the reference is a survey."""
+        return None if self.totals else self.readings["reference"].design
+
+    def seen(self, variable: Variable) -> dict[Side, Seen]:
+        """What each source that has a variable holds in it."""
+        return {
+            side: reading.seen(variable)
+            for side, reading in self.readings.items()
+            if variable.found_in(reading.query.schema) and reading.has([variable])
+        }
+
+
+class Dataset:
+    """Reads the sources of a fit, and checks all that can be checked without a model.
+
+    Attributes
+    ----------
+    base
+        The tables that the models are fitted on.
+    size
+        The weight of each source: the sample's size, and the population's.
+    """
+
+    def __init__(self, inputs: Inputs, pop_size: float | None, progress: bool | None) -> None:
+        self.inputs = inputs
+        reference = inputs.reference
+        totals = KnownTotals(reference) if isinstance(reference, Totals) else None
+        self.sources = {side: self._source(side, progress) for side in reversed(inputs.frames)}
+        readings = {}
+        for side, source in self.sources.items():
+            readings[side] = source.read()
+            apply_null_policy(readings[side], inputs.nulls)
+        self.base = View(dict(reversed(readings.items())), totals)
+        self.size = {side: reading.profile.weight for side, reading in readings.items()}
+        if totals:
+            self.size["reference"] = totals.size
+        self._check_sizes(pop_size)
+        self._further: dict[Side, list[Reading]] = {side: [] for side in readings}
+        self._covariates: dict[Variable, Covariate] = {}
+        self._features: dict[Variable, tuple[Feature, ...]] = {}
+        self._layouts: dict[tuple[Terms, bool], Layout] = {}
+        self._targets: dict[str, Covariate] = {}
+        found = [self.covariate(variable, self.base) for variable in inputs.covariates]
+        self.targets = [self.target(variable, self.base) for variable in inputs.targets]
+        for covariate in found:
+            _warn_of_codes(covariate)
+        self.keys = {"sample": RowKeys(found + self.targets), "reference": RowKeys(found)}
+
+    def _source(self, side: Side, progress: bool | None) -> Source:
+        inputs, reference, query = (
+            self.inputs,
+            self.inputs.reference,
+            source_query(self.inputs, side),
+        )
+        if side == "reference" and isinstance(reference, Survey):
+            return SurveySource(reference, query, progress)
+        return Source(inputs.frames[side], query, progress)
+
+    def _check_sizes(self, pop_size: float | None) -> None:
+        sample, population, reference = (
+            self.size["sample"],
+            self.size["reference"],
+            self.base.design,
+        )
+        if pop_size is not None and pop_size < sample:
+            raise InputError(
+                f"pop_size={pop_size:,.10g} is below the sample's size, {sample:,.10g}. Give the "
+                "number of units in the population."
+            )
+        rescale = "multiply them by the population's size divided by their sum"
+        if population < sample * (1 - 1e-12):
+            what, remedy = "The population's size is", "The sample must be part of the population"
+            if reference is not None:
+                what, remedy = "The survey weights sum to", f"If they are normalised, {rescale}"
+            raise InputError(
+                f"{what} {population:,.10g}, less than the sample's size, {sample:,.10g}. {remedy}."
+            )
+        if reference is not None and reference.weight[reference.weight > 0].mean() < 1.001:
+            warn(
+                "The survey weights average 1, so the population is taken to be no larger than "
+                f"the survey. If they are normalised, {rescale}. For a census, use pn.Population."
+            )
+
+    def view(self, extra: dict[Side, Sequence[Variable]]) -> View:
+        """The tables with further variables, read again only if they have not been."""
+        readings = dict(self.base.readings)
+        for side, variables in extra.items():
+            known = [readings[side], *self._further[side]]
+            found = next((reading for reading in known if reading.has(variables)), None)
+            if found is None:
+                found = self.sources[side].read(variables)
+                self._require_unchanged(found)
+                self._further[side] = [found, *self._further[side]][:_READINGS_KEPT]
+            readings[side] = found
+        return View(readings, self.base.totals)
+
+    def _require_unchanged(self, later: Reading) -> None:
+        side = later.query.side
+        first, work = self.base.readings[side], partial(fingerprint, self.keys[side])
+        if first.profile.rows != later.profile.rows or not np.isclose(
+            first.table.sum(work), later.table.sum(work), rtol=0, atol=1e-12 * self.size[side]
+        ):
+            raise InputError(
+                f"The rows of the {side} changed between the fit and this result, which had to "
+                f"read further columns ({counted(first.profile.rows, 'row')} then, "
+                f"{later.profile.rows:,} now). Collect the query or write it to a file first."
+            )
+
+    def covariate(self, variable: Variable, view: View) -> Covariate:
+        """What a model variable is."""
+        if variable not in self._covariates:
+            seen = view.seen(variable)
+            if view.totals and (margin := view.totals.seen(variable, seen["sample"])):
+                seen["reference"] = margin
+            found = covariates.covariate(variable, seen)
+            if isinstance(found, Factor) and len(found.labels) > MAX_COLUMNS:
+                labels.refuse_many_levels(variable, found.labels, "two sources")
+            self._covariates[variable] = found
+        return self._covariates[variable]
+
+    def target(self, variable: Variable, view: View) -> Covariate:
+        """What a variable of the sample is, when something is estimated of it."""
+        key = f"{variable.role}:{variable.source}:{variable.name}"
+        if key not in self._targets:
+            reading = view.readings["sample"]
+            seen = reading.seen(variable)
+            if seen.nulls:
+                count = reading.profile.nulls_kept[reading.query.field(variable)]
+                raise InputError(
+                    f"{variable.name!r} is null in {counted(count, 'row')} of the sample. Fill "
+                    "them, or make it a target of the fit and pass nulls='drop'."
+                )
+            self._targets[key] = covariates.target(variable, seen)
+        return self._targets[key]
+
+    def layout(self, terms: Terms, view: View | None = None, every_level: bool = False) -> Layout:
+        """The model columns of some terms."""
+        view = view or self.base
+        if (terms, every_level) not in self._layouts:
+            ingredients = {v: self._ingredient(v, view) for v in terms.variables}
+            layout = Layout(terms, ingredients, every_level)
+            if view.totals:
+                view.totals.add(layout)
+            self._layouts[terms, every_level] = layout
+        return self._layouts[terms, every_level]
+
+    def _ingredient(self, variable: Variable, view: View) -> Factor | tuple[Feature, ...]:
+        found = self.covariate(variable, view)
+        if isinstance(found, Factor):
+            return found
+        if variable not in self._features:
+            self._features[variable] = features(found, view.tables.sample)
+        return self._features[variable]
+
+
+def _warn_of_codes(found: Covariate) -> None:
+    if isinstance(found, Number) and found.variable.role == "auto":
+        values = sum(found.moments.values(), Moments()).values
+        if values is not None and 3 <= len(values) <= FEW_VALUES:
+            warn(
+                f"{found.name!r} is an integer column with {len(values)} distinct values, and is "
+                f"used as a number. Write C({found.name}) if they are codes, or I({found.name}) "
+                "to keep it a number."
+            )

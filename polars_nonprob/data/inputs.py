@@ -1,0 +1,147 @@
+"""The inputs of a fit, checked as far as schemas allow. Nothing here reads a row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Literal, TypeAlias
+
+import polars as pl
+
+from polars_nonprob.data.references import (
+    Population,
+    Reference,
+    Survey,
+    Totals,
+    find_margin,
+    numeric,
+)
+from polars_nonprob.data.terms import Terms, TermsLike, resolve_terms
+from polars_nonprob.data.variables import (
+    Column,
+    ColumnList,
+    Frame,
+    Resolver,
+    Schema,
+    Side,
+    Variable,
+    schema_of,
+)
+from polars_nonprob.errors import OptionError
+from polars_nonprob.options import checks
+
+Nulls: TypeAlias = Literal["error", "drop", "indicator"]
+
+
+class Inputs:
+    """The sample, the reference, and the variables that a fit reads from them.
+
+    Attributes
+    ----------
+    covariates
+        The variables of all models.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        target: ColumnList | None,
+        reference: Reference,
+        case_weights: Column | None,
+        nulls: Nulls,
+    ) -> None:
+        checks.choice("nulls", nulls, Nulls)
+        if not isinstance(reference, Survey | Population | Totals):
+            raise OptionError(
+                f"reference is a {type(reference).__name__}. Say what it is: "
+                "pn.Survey(frame, weights=...), pn.Population(frame) or pn.Totals(..., size=...)."
+            )
+        self.schemas: dict[Side, Schema] = {"sample": schema_of(frame, "sample")}
+        self.frames: dict[Side, pl.LazyFrame] = {"sample": frame.lazy()}
+        if not isinstance(reference, Totals):
+            self.schemas["reference"] = schema_of(reference.frame, "reference")
+            self.frames["reference"] = reference.frame.lazy()
+        self.lazy = isinstance(frame, pl.LazyFrame)
+        self.reference, self.nulls = reference, nulls
+        self.resolver = resolver = Resolver(self.schemas["sample"], "sample")
+        self.targets = [] if target is None else resolver.distinct(target, "target")
+        self.case_weights = None
+        if case_weights is not None:
+            found = resolver.one(case_weights, "case_weights", "number")
+            self.case_weights = numeric(found, resolver, "case_weights")
+        self.covariates: list[Variable] = []
+
+    def terms(self, given: TermsLike, argument: str) -> Terms:
+        """Resolve the terms of a model, and add their variables to those that the fit reads."""
+        terms = self.resolve(given, argument)
+        for variable in terms.variables:
+            if any(variable.source == target.source for target in self.targets):
+                raise OptionError(
+                    f"{argument} includes the target {variable.name!r}. Leave it out of the terms."
+                )
+        self.require_in_reference(terms, argument)
+        self.covariates += [v for v in terms.variables if v not in self.covariates]
+        return terms
+
+    def resolve(self, given: TermsLike, argument: str) -> Terms:
+        """Resolve terms on the sample. Selectors pass over the targets and the case weights."""
+        own = [*self.targets, *filter(None, [self.case_weights])]
+        return resolve_terms(given, self.resolver, argument, [v.roots[0] for v in own if v.plain])
+
+    def require_in_reference(self, terms: Terms, argument: str) -> None:
+        """Fail unless the reference can give the totals of these terms."""
+        if not isinstance(self.reference, Totals):
+            for variable in terms.variables:
+                variable.dtype(self.schemas["reference"], "reference")
+            return
+        for variable in terms.variables:
+            if variable.basis is not None:
+                raise OptionError(
+                    f"{argument}: the spline of {variable.name!r} needs the reference's rows, "
+                    "which Totals does not have. Use a Survey or a Population."
+                )
+            if variable.name in variable.roots and not variable.plain and not _aliased(variable):
+                raise OptionError(
+                    f"{argument}: an expression of {variable.name!r} would be matched to the "
+                    "total of that column. Name it with .alias(), and give its total by that name."
+                )
+        if not self.reference.lazy:
+            margins = self.reference.margins()
+            for product in terms.products:
+                find_margin(margins, [variable.name for variable in product])
+
+    def require_rows(self, purpose: str, instead: str | None = None) -> None:
+        """Fail if the reference is only totals, and offer what works with them `instead`."""
+        if isinstance(self.reference, Totals):
+            raise OptionError(
+                f"{purpose} needs the reference's rows, which Totals does not have. Use a Survey "
+                f"or a Population (with count= for cells){f', or {instead}' if instead else ''}."
+            )
+
+    def require_targets(self, purpose: str) -> None:
+        """Fail if the fit has no target."""
+        if not self.targets:
+            raise OptionError(f"{purpose} needs a target. Give it as the fit's first argument.")
+
+    def sides_with(self, variables: Iterable[Variable]) -> list[Side]:
+        """The sources that have all these variables."""
+        wanted = list(variables)
+        return [s for s, schema in self.schemas.items() if all(v.found_in(schema) for v in wanted)]
+
+    def groups(self, by: ColumnList | None, needed: Sequence[Side]) -> list[Variable]:
+        """Resolve the columns of domains, which the sources in `needed` must have."""
+        if by is None:
+            return []
+        if "reference" in needed:
+            self.require_rows("by= with this estimator")
+        resolver = self.resolver
+        if "sample" not in needed:
+            resolver = Resolver(self.schemas["reference"], "reference")
+        variables = resolver.distinct(by, "by", "factor")
+        for variable in variables:
+            for side in {*needed, *self.sides_with(variables)}:
+                variable.dtype(self.schemas[side], side)
+        return variables
+
+
+def _aliased(variable: Variable) -> bool:
+    return not variable.expr.meta.undo_aliases().meta.eq(variable.expr)

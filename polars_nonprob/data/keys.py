@@ -1,0 +1,31 @@
+"""Keys that identify a row by its values, wherever and in whatever order it was read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from polars_nonprob.data.table import Chunk, Encoder
+from polars_nonprob.kernels.hashing import hash_rows
+from polars_nonprob.kernels.jit import Hashes
+
+
+class RowKeys(Encoder[Hashes]):
+    """A hash of each row's levels and numbers."""
+
+    def __init__(self, parts: Sequence[Encoder[Any]]) -> None:
+        self.parts = tuple(parts)
+        self.token = ("keys", *(part.token for part in self.parts))
+
+    def encode(self, chunk: Chunk) -> Hashes:
+        columns = (chunk[part].ravel() for part in self.parts)
+        # Adding 0 turns −0.0 into 0.0, and NaN has many encodings.
+        plain = (np.where(x == x, x + 0.0, np.inf) if x.dtype.kind == "f" else x for x in columns)
+        return hash_rows(plain, chunk.size)
+
+
+def fingerprint(keys: RowKeys, chunk: Chunk) -> float:
+    """A weighted sum of row hashes scaled to ±1. It ignores order and collapsing."""
+    return float((chunk.count[0] * (chunk[keys].view(np.int64) / 2.0**63)).sum())

@@ -1,0 +1,217 @@
+"""The columns of a model, and the matrix that a chunk gives for them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polars_nonprob.data.covariates import Factor
+from polars_nonprob.data.features import Feature
+from polars_nonprob.data.formula import MAX_COLUMNS
+from polars_nonprob.data.table import Chunk, Encoder
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.data.variables import Variable
+from polars_nonprob.errors import InputError
+from polars_nonprob.kernels.hashing import Interner, hash_rows
+from polars_nonprob.kernels.jit import Codes, Floats, Integers
+from polars_nonprob.kernels.matrix import Matrix
+
+INTERCEPT = "Intercept"
+Ingredients = Mapping[Variable, Factor | tuple[Feature, ...]]
+#: A column's identity: the level of each of its factors, and its features.
+ColumnKey = tuple[frozenset[tuple[Factor, int]], frozenset[Feature]]
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Adjacent columns: the dummies of crossed factors, times one product of features.
+
+    Attributes
+    ----------
+    term
+        The name of the term, such as ``size:age``.
+    first
+        For each factor, the first level with a column: 1 where level 0 is the baseline.
+    centred
+        The features that enter without their mean.
+    skipped
+        1 if the first combination of levels is the baseline, else 0.
+    """
+
+    term: str
+    parts: tuple[Factor | Feature, ...]
+    first: tuple[int, ...]
+    centred: frozenset[Feature]
+    skipped: int
+    start: int
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        """The factors among the parts."""
+        return tuple(part for part in self.parts if isinstance(part, Factor))
+
+    @cached_property
+    def features(self) -> tuple[Feature, ...]:
+        """The features among the parts."""
+        return tuple(part for part in self.parts if isinstance(part, Feature))
+
+    @cached_property
+    def ranges(self) -> list[range]:
+        """The levels of each factor that have columns."""
+        return [range(k, len(f.labels)) for f, k in zip(self.factors, self.first, strict=True)]
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return max(0, math.prod(map(len, self.ranges)) - self.skipped)
+
+    def levels(self) -> list[tuple[int, ...]]:
+        """The levels of each column."""
+        return list(itertools.product(*self.ranges))[self.skipped :]
+
+    def name(self, levels: tuple[int, ...]) -> str:
+        """The name of one column."""
+        level = dict(zip(self.factors, levels, strict=True))
+        names = [
+            f"{part.name}[{part.labels[level[part]]}]" if isinstance(part, Factor) else part.name
+            for part in self.parts
+        ]
+        return ":".join(names) or INTERCEPT
+
+    def positions(self, codes: Mapping[Factor, Codes], size: int, none: int) -> Integers:
+        """The column that each combination of levels uses."""
+        position, used = np.zeros(size, np.int64), np.ones(size, bool)
+        for factor, levels in zip(self.factors, self.ranges, strict=True):
+            code = codes[factor].astype(np.int64)
+            position = position * len(levels) + code - levels.start
+            used &= (code >= levels.start) & (code < levels.stop)
+        return np.where(
+            used & (position >= self.skipped), position - self.skipped + self.start, none
+        )
+
+    def values(self, chunk: Chunk) -> Floats:
+        """The product of the features."""
+        first, *rest = (part.values(chunk, part in self.centred) for part in self.features)
+        return math.prod(rest, start=first)
+
+
+class Layout(Encoder[Matrix]):
+    """The model columns of some terms.
+
+    As in R, a factor in a term loses its baseline level if the term without that factor is in
+    the model. By the same rule a number is centred, which then leaves the fitted values as they
+    are. Numbers are always scaled. `conversion.to_user` gives coefficients on the user's scale.
+
+    With `every_level`, no level is a baseline and only main effects are centred.
+    """
+
+    kept = True
+
+    def __init__(self, terms: Terms, ingredients: Ingredients, every_level: bool = False) -> None:
+        super().__init__()
+        self.slots: list[Slot] = []
+        self.width = 0
+        self.factors = [part for v in terms.variables if isinstance(part := ingredients[v], Factor)]
+        present = {frozenset(product) for product in terms.products}
+        constant = terms.intercept
+        if constant:
+            self._add(INTERCEPT, (), (), frozenset(), 0)
+        # Without an intercept, the first factor has a column for each level and stands in for it.
+        spanned = constant or any(
+            len(product) == 1 and isinstance(ingredients[product[0]], Factor)
+            for product in terms.products
+        )
+        for product in terms.products:
+            parts = [ingredients[variable] for variable in product]
+            implied = [
+                not every_level and frozenset(product) - {v} in present
+                if len(product) > 1
+                else (constant and not every_level if isinstance(part, Factor) else spanned)
+                for v, part in zip(product, parts, strict=True)
+            ]
+            first = tuple(
+                int(lower) for lower, p in zip(implied, parts, strict=True) if isinstance(p, Factor)
+            )
+            complete = len(first) == len(parts) and not any(first)
+            skipped = int(complete and constant and not every_level)
+            constant |= complete
+            name = ":".join(variable.name for variable in product)
+            for chosen in itertools.product(*([p] if isinstance(p, Factor) else p for p in parts)):
+                centred = frozenset(
+                    part
+                    for part, lower in zip(chosen, implied, strict=True)
+                    if lower and isinstance(part, Feature) and part.centre
+                )
+                self._add(name, chosen, first, centred, skipped)
+
+    def _add(
+        self,
+        term: str,
+        parts: Sequence[Factor | Feature],
+        first: tuple[int, ...],
+        centred: frozenset[Feature],
+        skipped: int,
+    ) -> None:
+        slot = Slot(term, tuple(parts), first, centred, skipped, self.width)
+        if self.width + slot.width > MAX_COLUMNS:
+            raise InputError(
+                f"With the term {term!r}, which has {slot.width:,} columns, the model has more "
+                f"than {MAX_COLUMNS:,} columns. If it is an id, leave it out. Otherwise merge "
+                "levels or drop interactions."
+            )
+        self.slots.append(slot)
+        self.width += slot.width
+
+    @cached_property
+    def columns(self) -> list[tuple[Slot, tuple[int, ...]]]:
+        """The slot and the levels of each column."""
+        return [(slot, levels) for slot in self.slots for levels in slot.levels()]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        return [slot.name(levels) for slot, levels in self.columns]
+
+    def encode(self, chunk: Chunk) -> Matrix:
+        keys = hash_rows((chunk[factor] for factor in self.factors), chunk.size)
+        pattern, firsts = Interner().add(keys)
+        codes = {factor: chunk[factor][firsts] for factor in self.factors}
+        dense = [slot for slot in self.slots if slot.features and not slot.factors]
+        coded = [slot for slot in self.slots if slot.factors or not slot.features]
+        varying = {(slot.features, slot.centred): slot for slot in coded if slot.features}
+        place = {key: position + 1 for position, key in enumerate(varying)}
+        values = np.empty((len(varying) + len(dense), chunk.size))
+        for row, slot in zip(values, [*varying.values(), *dense], strict=True):
+            row[:] = slot.values(chunk)
+        index = np.empty((firsts.size, len(coded)), np.uint32)
+        for position, slot in enumerate(coded):
+            index[:, position] = slot.positions(codes, firsts.size, self.width)
+        feature = np.array([place.get((s.features, s.centred), 0) for s in coded], np.uint32)
+        starts = np.array([slot.start for slot in dense], np.uint32)
+        return Matrix(self.width, pattern, index, feature, values, starts)
+
+
+class Columns(Encoder[Matrix]):
+    """Some of a layout's columns: those that a model keeps."""
+
+    def __init__(self, layout: Layout, positions: Sequence[int] | Integers | None = None) -> None:
+        self.layout = layout
+        self.positions = (
+            np.arange(layout.width) if positions is None else np.asarray(positions, int)
+        )
+        self.width = self.positions.size
+        self.token = (layout.token, self.positions.tobytes())
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        return [self.layout.names[position] for position in self.positions]
+
+    def encode(self, chunk: Chunk) -> Matrix:
+        matrix = chunk[self.layout]
+        return matrix if self.width == matrix.width else matrix.take(self.positions)

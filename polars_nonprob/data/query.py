@@ -1,0 +1,180 @@
+"""The query that reads a source, and the arrays that its batches become."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data.inputs import Inputs
+from polars_nonprob.data.references import Survey, Totals
+from polars_nonprob.data.store import Store
+from polars_nonprob.data.table import Chunk, Dictionary, Segment
+from polars_nonprob.data.variables import Field, Schema, Side, Variable, column
+from polars_nonprob.kernels.hashing import Interner
+from polars_nonprob.kernels.jit import Codes
+
+WEIGHT, BLANK = "weight", "blank"
+_MICROSECONDS_A_DAY = 86_400e6
+
+
+@dataclass(frozen=True)
+class Query:
+    """The fields to read from one source. They arrive as columns "0", "1" and so on.
+
+    Attributes
+    ----------
+    required
+        Fields in which a null drops the row.
+    modelled
+        Fields whose levels become model columns, so that their number is limited.
+    """
+
+    side: Side
+    schema: Schema
+    variables: Mapping[Field, Variable]
+    weight: Variable | None = None
+    required: frozenset[Field] = frozenset()
+    modelled: frozenset[Field] = frozenset()
+
+    def field(self, variable: Variable) -> Field:
+        """Where this source stores a variable."""
+        return variable.stored(variable.dtype(self.schema, self.side))
+
+    def adding(self, variables: Iterable[Variable]) -> Query:
+        """The same query with more fields."""
+        fields = dict(self.variables)
+        for variable in variables:
+            fields.setdefault(self.field(variable), variable)
+        return replace(self, variables=fields)
+
+    def expressions(self) -> list[pl.Expr]:
+        """The fields, and the weight if there is one."""
+        read = [
+            _prepared(variable, variable.dtype(self.schema, self.side), name.coded).alias(str(i))
+            for i, (name, variable) in enumerate(self.variables.items())
+        ]
+        if self.weight is not None:
+            read.append(self.weight.expr.cast(pl.Float64).alias(WEIGHT))
+        return read
+
+    def blank(self, *, everywhere: bool, also: Iterable[Variable] = ()) -> pl.Expr:
+        """Whether a row is null in every column, or only in every column that is used."""
+        used = [*self.variables.values(), *also, *([self.weight] if self.weight else [])]
+        roots = list(dict.fromkeys(root for variable in used for root in variable.roots))
+        names = list(self.schema) if everywhere else roots or list(self.schema)[:1]
+        return pl.all_horizontal(column(name).is_null() for name in names).alias(BLANK)
+
+
+def model_query(
+    inputs: Inputs,
+    side: Side,
+    schema: Schema,
+    weight: Variable | None = None,
+    own: Sequence[Variable] = (),
+) -> Query:
+    """The query for a fit's covariates, and for variables of its `own` that may not be null."""
+    query = Query(side, schema, {}, weight).adding([*inputs.covariates, *own])
+    modelled, required = frozenset(map(query.field, inputs.covariates)), map(query.field, own)
+    strict = frozenset() if inputs.nulls == "indicator" else modelled
+    return replace(query, required=strict.union(required), modelled=modelled)
+
+
+def source_query(inputs: Inputs, side: Side) -> Query:
+    """The query that a fit reads one of its sources with."""
+    reference, schema = inputs.reference, inputs.schemas[side]
+    if side == "sample":
+        return model_query(inputs, side, schema, inputs.case_weights, inputs.targets)
+    assert not isinstance(reference, Totals)
+    weight = reference.design().weights if isinstance(reference, Survey) else reference.counts()
+    return model_query(inputs, side, schema, weight)
+
+
+def _prepared(variable: Variable, dtype: pl.DataType, coded: bool) -> pl.Expr:
+    expr = variable.expr
+    if not coded:
+        return _as_number(expr, dtype)
+    if isinstance(dtype, pl.String | pl.Null):
+        # A private set of categories makes text as cheap as integers, and is freed with the fit.
+        return expr.cast(pl.String).cast(pl.Categorical(pl.Categories.random()))
+    if dtype.is_float():
+        return expr.fill_nan(None)
+    return expr
+
+
+def _as_number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """Dates, times and durations all count days, so that their types may differ by source."""
+    if isinstance(dtype, pl.Datetime):
+        return expr.dt.epoch("us").cast(pl.Float64) / _MICROSECONDS_A_DAY
+    if isinstance(dtype, pl.Duration):
+        return expr.dt.total_microseconds().cast(pl.Float64) / _MICROSECONDS_A_DAY
+    if isinstance(dtype, pl.Time):
+        return expr.to_physical().cast(pl.Float64) / (1000 * _MICROSECONDS_A_DAY)
+    return expr.to_physical().cast(pl.Float64) if dtype == pl.Date else expr.cast(pl.Float64)
+
+
+def raw(series: pl.Series, coded: bool) -> Any:
+    """An array whose entries are equal where the series' are: floats, or opaque keys."""
+    if not coded:
+        return series.to_numpy()
+    if isinstance(series.dtype, pl.Categorical | pl.Enum):
+        keys = series.to_physical().cast(pl.UInt32)
+        return (keys.fill_null(2**32 - 1) if keys.has_nulls() else keys).to_numpy()
+    return series.hash().to_numpy()
+
+
+class Coder:
+    """Numbers the values of one column across batches, and remembers them."""
+
+    def __init__(self) -> None:
+        self._interner = Interner()
+        self._values: list[pl.Series] = []
+        self.null: int | None = None
+
+    @property
+    def count(self) -> int:
+        """How many distinct values have appeared."""
+        return self._interner.count
+
+    def codes(self, series: pl.Series) -> Codes:
+        """The code of each entry."""
+        before = self.count
+        codes, firsts = self._interner.add(raw(series, True).astype(np.uint64, copy=False))
+        if firsts.size or not self._values:
+            new = series.gather(firsts)
+            self._values.append(new)
+            if new.has_nulls():
+                self.null = before + int(new.is_null().arg_true()[0])
+        return codes
+
+    def dictionary(self) -> Dictionary:
+        """The values so far."""
+        values = pl.concat(self._values)
+        return Dictionary(values.cast(pl.String) if values.dtype == pl.Categorical else values)
+
+
+def transient_chunk(query: Query, batch: pl.DataFrame) -> Chunk:
+    """A batch of a query as a chunk, with every row in its place, for row-by-row results."""
+    store, dictionaries = _Plain(), {}
+    for i, name in enumerate(query.variables):
+        series = batch.get_column(str(i))
+        if name.coded:
+            coder = Coder()
+            store.put(((0, 0), name), coder.codes(series))
+            dictionaries[name] = coder.dictionary()
+        else:
+            store.put(((0, 0), name), series.to_numpy())
+    if query.weight is not None:
+        store.put(((0, 0), "count"), batch.get_column(WEIGHT).to_numpy())
+    fields = frozenset(query.variables)
+    return Chunk(Segment((0, 0), batch.height, query.side, fields, dictionaries, store))
+
+
+class _Plain(Store):
+    """A store outside the budget, for arrays that last for one batch."""
+
+    def put(self, key: Any, value: Any, share: float = 1.0) -> None:
+        self._items[key] = value

@@ -1,0 +1,260 @@
+"""Reading a source in one run of its query, into cells where rows repeat and rows elsewhere."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data import labels
+from polars_nonprob.data.formula import MAX_COLUMNS
+from polars_nonprob.data.profile import FEW_VALUES, Moments, Profile
+from polars_nonprob.data.query import BLANK, WEIGHT, Coder, Query, raw
+from polars_nonprob.data.store import Store
+from polars_nonprob.data.table import CHUNK_ROWS, Dictionary, Segment, ones
+from polars_nonprob.data.threads import progress_bar
+from polars_nonprob.data.variables import Field, unreadable
+from polars_nonprob.kernels.hashing import Interner, hash_rows
+from polars_nonprob.kernels.jit import Codes, Floats, Mask
+from polars_nonprob.kernels.sums import add_by_code, describe
+
+# Collapsing is tried on this many batches, and goes on if over a tenth of the last one repeated.
+_TRIAL_BATCHES = 3
+_MOST_CELLS = 1 << 20
+# Stored columns are read once or twice, and what is encoded from them on every pass.
+_BUDGET_SHARE = 1 / 3
+
+
+@dataclass(frozen=True)
+class Scanned:
+    """A source, or one partition of it, after reading."""
+
+    segments: list[Segment]
+    profile: Profile
+    collapsed: bool
+
+
+def scan(frame: pl.LazyFrame, query: Query, progress: bool | None, part: int = 0) -> Scanned:
+    """Read `frame`. Its other columns are read too only if some row may be blank."""
+    for everywhere in (False, True):
+        scanner = Scanner(query, part)
+        selected = frame.select(*query.expressions(), query.blank(everywhere=everywhere))
+        if _feed(selected, scanner, everywhere, progress):
+            break
+    return scanner.finish()
+
+
+def _feed(frame: pl.LazyFrame, scanner: Scanner, certain: bool, progress: bool | None) -> bool:
+    """Run the query. Give up, and return False, at a row that may or may not be blank."""
+    side, stopped = scanner.query.side, False
+
+    def take(batch: pl.DataFrame) -> bool:
+        nonlocal stopped
+        advance(batch.height)
+        blank = batch.get_column(BLANK)
+        if blank.any():
+            stopped = not certain
+            scanner.profile.blank += int(blank.sum())
+            batch = batch.filter(~blank)
+        if not stopped:
+            scanner.add(batch)
+        return stopped
+
+    try:
+        with progress_bar(progress, f"Reading the {side}", "row") as advance:
+            frame.sink_batches(take, chunk_size=CHUNK_ROWS, engine="streaming")
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise unreadable(error, side) from error
+    return not stopped
+
+
+class _Cells:
+    """The distinct rows so far, with how many rows and how much weight each stands for."""
+
+    def __init__(self, fields: list[Field]) -> None:
+        self.fields, self.interner = fields, Interner()
+        self.firsts: list[pl.DataFrame] = []
+        self.rows: Floats = np.zeros(0)
+        self.weight: Floats = np.zeros(0)
+
+    def add(self, batch: pl.DataFrame, weight: Floats | None) -> Codes:
+        columns = (raw(batch.get_column(str(i)), name.coded) for i, name in enumerate(self.fields))
+        codes, firsts = self.interner.add(hash_rows(columns, batch.height))
+        if firsts.size:
+            self.firsts.append(batch if firsts.size == batch.height else batch[firsts])
+            self.rows = np.concatenate([self.rows, np.zeros(firsts.size)])
+            self.weight = np.concatenate([self.weight, np.zeros(firsts.size)])
+        add_by_code(codes, ones(batch.height)[0], self.rows)
+        if weight is not None:
+            add_by_code(codes, weight, self.weight)
+        return codes
+
+
+class Scanner:
+    """Turns batches of a query into segments and a profile."""
+
+    def __init__(self, query: Query, part: int = 0) -> None:
+        self.query, self._part = query, part
+        self.profile = Profile()
+        self._fields = list(query.variables)
+        self._cells: _Cells | None = _Cells(self._fields)
+        self._trial: list[tuple[pl.DataFrame, Floats | None]] | None = []
+        self._coders = {name: Coder() for name in self._fields if name.coded}
+        self._level_weights = {name: np.zeros(0) for name in self._coders}
+        self._dictionaries: dict[Field, Dictionary] = {}
+        self._store = Store()
+        self._segments: list[Segment] = []
+
+    def add(self, batch: pl.DataFrame) -> None:
+        """Take the next batch."""
+        batch, weight, _ = self._weighted(batch)
+        if self._cells is None:
+            self._keep(batch, weight, None)
+            return
+        before = self._cells.interner.count
+        self._cells.add(batch, weight)
+        cells = self._cells.interner.count
+        if self._trial is not None:
+            self._trial.append((batch, weight))
+            if len(self._trial) == _TRIAL_BATCHES:
+                trial, self._trial = self._trial, None
+                if cells - before > 0.9 * CHUNK_ROWS:
+                    self._cells = None
+                    for rows, weights in trial:
+                        self._keep(rows, weights, None)
+        elif cells > _MOST_CELLS:
+            self._keep_cells()
+
+    def add_all(self, frame: pl.DataFrame) -> tuple[Scanned, Any]:
+        """Collapse a whole frame. Also return each row's cell, which is −1 if it was left out."""
+        assert self._cells is not None
+        rows, weight, used = self._weighted(frame)
+        codes = self._cells.add(rows, weight)
+        kept = self._keep_cells()
+        cell = np.full(frame.height, -1)
+        cell[slice(None) if used is None else used] = np.where(kept, kept.cumsum() - 1, -1)[codes]
+        return self._finished(collapsed=True), cell
+
+    def finish(self) -> Scanned:
+        """Store what is left."""
+        collapsed = self._cells is not None
+        if collapsed:
+            self._keep_cells()
+        return self._finished(collapsed)
+
+    def _finished(self, collapsed: bool) -> Scanned:
+        for name, coder in self._coders.items():
+            if coder.count:
+                self._dictionaries[name] = coder.dictionary()
+                pairs = zip(
+                    labels.as_list(self._dictionaries[name].values),
+                    self._level_weights[name],
+                    strict=True,
+                )
+                weights = self.profile.levels.setdefault(name, {})
+                for value, weight in pairs:
+                    if weight > 0:
+                        weights[value] = weights.get(value, 0.0) + float(weight)
+        return Scanned(self._segments, self.profile, collapsed)
+
+    def _weighted(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, Floats | None, Mask | None]:
+        """Leave out rows of weight 0, and note those whose weight is not valid."""
+        if self.query.weight is None:
+            return batch, None, None
+        weight = batch.get_column(WEIGHT).to_numpy()
+        used = (weight > 0) & (weight < np.inf)
+        self.profile.whole_weights &= bool((weight == np.floor(weight)).all())
+        if used.all():
+            return batch, weight, None
+        bad = self.profile.bad_weights
+        values, counts = np.unique(weight[~used & (weight != 0)], return_counts=True)
+        for value, count in zip(values[:5], counts, strict=False):
+            bad[None if np.isnan(value) else float(value)] += int(count)
+        if values.size > 5:
+            bad[float(values[0])] += int(counts[5:].sum())
+        return batch.filter(pl.Series(used)), weight[used], used
+
+    def _keep_cells(self) -> Mask:
+        cells, self._cells = self._cells, None
+        assert cells is not None
+        kept = [np.zeros(0, bool)]
+        if cells.firsts:
+            frame = pl.concat(cells.firsts)
+            weight = cells.rows if self.query.weight is None else cells.weight
+            for start in range(0, frame.height, CHUNK_ROWS):
+                part = slice(start, start + CHUNK_ROWS)
+                kept.append(self._keep(frame[part], weight[part], cells.rows[part]))
+        return np.concatenate(kept)
+
+    def _keep(self, batch: pl.DataFrame, weight: Floats | None, rows: Floats | None) -> Mask:
+        """Store a batch without the rows that lack a required field, and say which stayed."""
+        kept = np.ones(batch.height, bool)
+        rows = ones(batch.height)[0] if rows is None else rows
+        columns, nulls = {}, {}
+        for i, name in enumerate(self._fields):
+            columns[name], missing = self._column(name, batch.get_column(str(i)), rows)
+            if missing is not None:
+                nulls[name] = missing
+                kept &= ~missing | (name not in self.query.required)
+        for name, missing in nulls.items():
+            self.profile.nulls[name] += int(rows[missing].sum())
+            self.profile.nulls_kept[name] += int(rows[missing & kept].sum())
+        if not kept.all():
+            self.profile.dropped += int(rows[~kept].sum())
+            columns = {name: values[kept] for name, values in columns.items()}
+            weight, rows = None if weight is None else weight[kept], rows[kept]
+        if rows.size:
+            self._record(columns, weight, rows)
+        return kept
+
+    def _column(self, name: Field, series: pl.Series, rows: Floats) -> tuple[Any, Mask | None]:
+        if name.coded:
+            coder = self._coders[name]
+            codes = coder.codes(series)
+            if coder.count > 4 * MAX_COLUMNS and name in self.query.modelled:
+                seen = labels.as_list(coder.dictionary().values)
+                labels.refuse_many_levels(self.query.variables[name], seen, self.query.side)
+            return codes, codes == coder.null if series.has_nulls() else None
+        values = series.to_numpy()
+        if np.isfinite(values).all():
+            return values, None
+        self.profile.infinite[name] += int(rows[np.isinf(values)].sum())
+        missing = np.isnan(values)
+        return values, missing if missing.any() else None
+
+    def _record(self, columns: dict[Field, Any], weight: Floats | None, rows: Floats) -> None:
+        index, profile = (self._part, len(self._segments)), self.profile
+        if weight is None:
+            weight = ones(rows.size)[0]
+        else:
+            self._store.put((index, "count"), weight)
+        profile.rows += int(rows.sum())
+        profile.weight += float(weight.sum())
+        for name, values in columns.items():
+            self._store.put((index, name), values, _BUDGET_SHARE)
+            if name.coded:
+                totals = self._level_weights[name]
+                if totals.size < self._coders[name].count:
+                    grown = np.zeros(self._coders[name].count - totals.size)
+                    totals = self._level_weights[name] = np.concatenate([totals, grown])
+                add_by_code(values, weight, totals)
+            else:
+                so_far = profile.numbers.get(name, Moments())
+                profile.numbers[name] = so_far + self._moments(name, values, weight, so_far)
+        fields, side = frozenset(columns), self.query.side
+        self._segments.append(
+            Segment(index, rows.size, side, fields, self._dictionaries, self._store)
+        )
+
+    def _moments(self, name: Field, values: Floats, weight: Floats, so_far: Moments) -> Moments:
+        if self.profile.nulls[name] or self.profile.infinite[name]:
+            finite = np.isfinite(values)
+            values, weight = values[finite], weight[finite]
+        variable, distinct = self.query.variables[name], None
+        integer = variable.plain and self.query.schema[variable.roots[0]].is_integer()
+        if integer and so_far.values is not None:
+            found = np.unique(values)
+            distinct = frozenset(found.tolist()) if found.size <= FEW_VALUES else None
+        return Moments(*describe(values, weight), distinct)

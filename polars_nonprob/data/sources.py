@@ -1,0 +1,141 @@
+"""A source of rows: read once for the fit, and again only for columns that a result adds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from polars_nonprob.data.covariates import Seen
+from polars_nonprob.data.design import Design, build_design, design_expressions
+from polars_nonprob.data.inputs import Nulls
+from polars_nonprob.data.profile import Profile
+from polars_nonprob.data.query import BLANK, Query
+from polars_nonprob.data.references import Survey
+from polars_nonprob.data.scan import Scanned, Scanner, scan
+from polars_nonprob.data.table import Table
+from polars_nonprob.data.variables import Field, Variable, unreadable
+from polars_nonprob.errors import InputError, counted, listing, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One run of a source's query."""
+
+    query: Query
+    table: Table
+    profile: Profile
+    design: Design | None = None
+
+    def has(self, variables: Iterable[Variable]) -> bool:
+        """Whether these variables were read."""
+        return all(self.query.field(variable) in self.query.variables for variable in variables)
+
+    def seen(self, variable: Variable) -> Seen:
+        """What the rows hold in a variable."""
+        dtype = variable.dtype(self.query.schema, self.query.side)
+        name = variable.stored(dtype)
+        nulls = self.profile.nulls_kept[name] > 0
+        if name.coded:
+            return Seen(dtype, levels=self.profile.levels[name], nulls=nulls)
+        return Seen(dtype, moments=self.profile.numbers[name], nulls=nulls)
+
+
+class Source:
+    """The rows of the sample or of a population."""
+
+    def __init__(self, frame: pl.LazyFrame, query: Query, progress: bool | None) -> None:
+        self.frame, self.query, self.progress = frame, query, progress
+
+    def read(self, extra: Sequence[Variable] = ()) -> Reading:
+        """Run the query, with `extra` variables, and refuse values that can never be used."""
+        reading = self._read(self.query.adding(extra))
+        _require_finite(reading.query, reading.profile)
+        return reading
+
+    def _read(self, query: Query) -> Reading:
+        scanned = scan(self.frame, query, self.progress)
+        return Reading(query, self._table(scanned), scanned.profile)
+
+    def _table(self, scanned: Scanned) -> Table:
+        rows = sum(segment.size for segment in scanned.segments)
+        return Table(self.query.side, scanned.segments, rows, scanned.collapsed, self.progress)
+
+
+class SurveySource(Source):
+    """The rows of a survey, which are held in memory with their design."""
+
+    def __init__(self, survey: Survey, query: Query, progress: bool | None) -> None:
+        super().__init__(survey.frame.lazy(), query, progress)
+        self.survey = survey
+
+    def _read(self, query: Query) -> Reading:
+        columns = self.survey.design()
+        keys = [*columns.strata, *columns.clusters]
+        for everywhere in (False, True):
+            blank = query.blank(everywhere=everywhere, also=keys)
+            selected = self.frame.select(*query.expressions(), *design_expressions(columns), blank)
+            try:
+                frame = selected.collect()
+            except (pl.exceptions.PolarsError, OSError) as error:
+                raise unreadable(error, "reference") from error
+            if not (blanks := int(frame.get_column(BLANK).sum())):
+                break
+        frame = frame.filter(~pl.col(BLANK)) if blanks else frame
+        scanned, cell = Scanner(query).add_all(frame)
+        scanned.profile.blank = blanks
+        _require_finite(query, scanned.profile)
+        table, design = self._table(scanned), None
+        if table.rows:
+            design = build_design(frame, columns, self.survey.lonely, cell, table.rows)
+        return Reading(query, table, scanned.profile, design)
+
+
+def _require_finite(query: Query, profile: Profile) -> None:
+    if profile.bad_weights:
+        assert query.weight is not None
+        raise InputError(
+            f"The weight {query.weight.name!r} is null, negative or infinite in "
+            f"{counted(profile.bad_weights.total(), 'row')} of the {query.side}: "
+            f"{listing(profile.bad_weights)}. Correct or remove these rows."
+        )
+    for name, count in (+profile.infinite).items():
+        raise InputError(
+            f"{query.variables[name].name!r} is infinite in {counted(count, 'row')} of the "
+            f"{query.side}. Correct these values, or turn them into nulls."
+        )
+
+
+def apply_null_policy(reading: Reading, nulls: Nulls) -> None:
+    """Refuse or report the rows that were dropped for nulls, and refuse an empty source."""
+    query, profile = reading.query, reading.profile
+    if profile.dropped:
+        where = _null_counts(query, profile, query.required)
+        if nulls == "error":
+            raise InputError(
+                f"The {query.side} has nulls or NaN: {where}. Fill them, or pass nulls='drop' to "
+                "leave those rows out, or nulls='indicator' to model missing covariates."
+            )
+        if nulls == "indicator":
+            raise InputError(
+                f"The {query.side} has nulls or NaN in a target or weight: {where}. "
+                "nulls='indicator' covers covariates only. Filter these rows out first."
+            )
+        if profile.rows:
+            warn(
+                f"nulls='drop' left out {counted(profile.dropped, 'row')} of the {query.side} "
+                f"({where}), for all targets alike."
+            )
+    if not profile.rows:
+        cause = " once rows with nulls are dropped" if profile.dropped else ""
+        raise InputError(
+            f"The {query.side} is empty{cause}: it has no row of positive weight. Check the "
+            "filters that lead to it."
+        )
+
+
+def _null_counts(query: Query, profile: Profile, among: Iterable[Field]) -> str:
+    names = [name for name in query.variables if name in among and profile.nulls[name]]
+    counts = {query.variables[name].name: profile.nulls[name] for name in names}
+    return ", ".join(f"{name!r} in {counted(count, 'row')}" for name, count in counts.items())

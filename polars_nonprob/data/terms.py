@@ -1,0 +1,168 @@
+"""Model terms: from formulas, lists and helpers to products of variables."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias, Union
+
+import polars as pl
+
+from polars_nonprob.data import formula
+from polars_nonprob.data.variables import Basis, Column, Resolver, Role, Variable, require_rowwise
+from polars_nonprob.errors import OptionError
+from polars_nonprob.options import checks
+
+TermItem: TypeAlias = Union[str, pl.Expr, "Term"]
+TermsLike: TypeAlias = TermItem | Sequence[TermItem]
+Product: TypeAlias = tuple[Variable, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A term made by `spline`, `factor`, `number` or `interaction`."""
+
+    items: tuple[TermItem, ...]
+    role: Role | None = None
+    basis: Basis | None = None
+
+
+def spline(
+    column: Column, *, df: int | None = None, degree: int = 3, knots: Sequence[float] | None = None
+) -> Term:
+    """A B-spline of a numeric column, with the same knots in the sample and the reference.
+
+    Parameters
+    ----------
+    column
+        A name or an expression.
+    df
+        The number of model columns, 5 by default. ``df - degree`` inner knots lie at equally
+        spaced quantiles of the sample. The outer knots span both sources.
+    degree
+        The degree of the pieces.
+    knots
+        The inner knots, instead of `df`.
+    """
+    checks.whole("degree", degree, 1)
+    if knots is None:
+        df = max(5, degree) if df is None else df
+        checks.whole("df", df, degree)
+        return Term((column,), "number", Basis(df, degree, None))
+    checks.unused("when knots= is given", df=df)
+    if not all(map(checks.is_number, knots)):
+        raise OptionError(f"knots={knots!r} must be finite numbers.")
+    inner = tuple(sorted({float(knot) for knot in knots}))
+    return Term((column,), "number", Basis(len(inner) + degree, degree, inner))
+
+
+def factor(column: Column) -> Term:
+    """Use a column or expression as a factor, as ``C(x)`` does in a formula."""
+    return Term((column,), "factor")
+
+
+def number(column: Column) -> Term:
+    """Use a column or expression as a number, as ``I(x)`` does in a formula."""
+    return Term((column,), "number")
+
+
+def interaction(*terms: TermItem) -> Term:
+    """The product of terms, as ``a:b`` in a formula. They may be expressions and splines."""
+    if not terms:
+        raise OptionError("interaction() needs at least one term.")
+    return Term(terms)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The terms of one model: main effects first, then interactions by their order."""
+
+    products: tuple[Product, ...]
+    intercept: bool
+
+    @classmethod
+    def of(cls, products: Iterable[Product], intercept: bool) -> Terms:
+        """Drop repeated terms and order the rest."""
+        unique: dict[frozenset[Variable], Product] = {}
+        for product in products:
+            unique.setdefault(frozenset(product), product)
+        return cls(tuple(sorted(unique.values(), key=len)), intercept)
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """Every variable that some term uses."""
+        return tuple(dict.fromkeys(itertools.chain.from_iterable(self.products)))
+
+    def union(self, other: Terms) -> Terms:
+        """The terms of both models."""
+        return _labelled(self.products + other.products, self.intercept or other.intercept)
+
+
+def resolve_terms(
+    terms: TermsLike, resolver: Resolver, argument: str, skip: Iterable[str] = ()
+) -> Terms:
+    """Resolve what the user gave as `argument`. Selectors pass over the columns in `skip`."""
+    reader = _Reader(resolver, argument, tuple(skip))
+    items = terms if isinstance(terms, list | tuple) else [terms]
+    products = [product for item in items for product in reader.products(item)]
+    resolved = _labelled(products, reader.intercept)
+    if not resolved.products and not resolved.intercept:
+        raise OptionError(f"{argument} has no terms and no intercept. Name at least one column.")
+    for variable in resolved.variables:
+        require_rowwise(variable, resolver.schema, argument)
+    return resolved
+
+
+def _labelled(products: Iterable[Product], intercept: bool) -> Terms:
+    """Number the names that expressions share with other variables: age, age_2."""
+    terms = Terms.of(products, intercept)
+    owners: dict[str, str] = {}
+    named: dict[Variable, Variable] = {}
+    for variable in sorted(terms.variables, key=lambda v: v.roots != (v.name,) or not v.plain):
+        name = variable.name
+        for suffix in itertools.count(2):
+            if owners.setdefault(name, variable.source) == variable.source:
+                break
+            name = f"{variable.name}_{suffix}"
+        named[variable] = replace(variable, name=name)
+    return Terms(tuple(tuple(named[v] for v in product) for product in terms.products), intercept)
+
+
+class _Reader:
+    def __init__(self, resolver: Resolver, argument: str, skip: tuple[str, ...]) -> None:
+        self.resolver, self.argument, self.skip = resolver, argument, skip
+        self.intercept = True
+
+    def products(self, item: object) -> list[Product]:
+        if isinstance(item, Term):
+            return self._term(item)
+        if isinstance(item, str) and item not in self.resolver.schema:
+            return self._formula(item)
+        if isinstance(item, str | pl.Expr):
+            return [(v,) for v in self.resolver.many(item, self.argument, "auto", self.skip)]
+        raise OptionError(
+            f"{self.argument} takes a formula, or a list of column names, Polars expressions "
+            f"and terms such as pn.spline(), not {type(item).__name__}."
+        )
+
+    def _formula(self, text: str) -> list[Product]:
+        parsed = formula.parse(text, self.argument)
+        self.intercept &= parsed.intercept
+        return [
+            tuple(self.resolver.one(atom.column, self.argument, atom.role) for atom in term)
+            for term in parsed.terms
+        ]
+
+    def _term(self, term: Term) -> list[Product]:
+        if term.role is not None:
+            found = self.resolver.many(term.items, self.argument, term.role, self.skip)  # type: ignore[arg-type]
+            return [(replace(variable, basis=term.basis),) for variable in found]
+        crossed = itertools.product(*(self.products(item) for item in term.items))
+        few = list(itertools.islice(crossed, formula.MAX_COLUMNS + 1))
+        if len(few) > formula.MAX_COLUMNS:
+            raise OptionError(
+                f"{self.argument}: the interaction has more than {formula.MAX_COLUMNS:,} model "
+                "columns. Cross fewer terms."
+            )
+        return [tuple(dict.fromkeys(itertools.chain.from_iterable(parts))) for parts in few]

@@ -1,0 +1,225 @@
+"""Variables: the columns and expressions that a fit reads, checked against schemas only."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_nonprob.errors import InputError, OptionError, listing, suggestion
+
+Frame: TypeAlias = pl.DataFrame | pl.LazyFrame
+Column: TypeAlias = str | pl.Expr
+ColumnList: TypeAlias = Column | Sequence[Column]
+Schema: TypeAlias = Mapping[str, pl.DataType]
+Role: TypeAlias = Literal["auto", "factor", "number"]
+Side: TypeAlias = Literal["sample", "reference"]
+SIDES: tuple[Side, Side] = ("sample", "reference")
+
+
+class Field(NamedTuple):
+    """One stored column: a source, read as codes with a dictionary or as numbers."""
+
+    source: str
+    coded: bool
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The arguments of a B-spline basis. Without `knots`, they come from the data."""
+
+    df: int
+    degree: int
+    knots: tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column or expression and its role. Equal variables read and mean the same."""
+
+    source: str
+    role: Role
+    name: str = field(compare=False)
+    expr: pl.Expr = field(compare=False)
+    roots: tuple[str, ...] = field(compare=False)
+    basis: Basis | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is a column as it stands, not a computed value."""
+        return self.source.startswith("column:")
+
+    def dtype(self, schema: Schema, where: str) -> pl.DataType:
+        """The variable's type in a frame, which must have the columns that it uses."""
+        for root in self.roots:
+            require_column(root, schema, where)
+        dtype = schema[self.roots[0]] if self.plain else _outputs(self.expr, schema, where)[0][1]
+        if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
+            raise InputError(
+                f"{self.name!r} has type {dtype} in the {where}. Only numbers, Booleans, text "
+                "and dates can be used: unnest or cast it first."
+            )
+        return dtype
+
+    def found_in(self, schema: Schema) -> bool:
+        """Whether a frame has all the columns that the variable uses."""
+        return all(root in schema for root in self.roots)
+
+    def stored(self, dtype: pl.DataType) -> Field:
+        """How the variable is stored when it has type `dtype`."""
+        return Field(self.source, self.role == "factor" or is_text(dtype))
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    """Whether columns of this type are factors."""
+    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
+
+
+def column(name: str) -> pl.Expr:
+    """The column with exactly this name, which `pl.col` could take for a pattern."""
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        return cs.by_name(name).as_expr()
+    return pl.col(name)
+
+
+def schema_of(frame: object, where: str) -> Schema:
+    """The schema of a frame, without reading rows."""
+    if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        raise OptionError(
+            f"The {where} must be a Polars DataFrame or LazyFrame, not {type(frame).__name__}. "
+            "Use pl.scan_csv, pl.scan_parquet or pl.from_pandas."
+        )
+    try:
+        return frame.collect_schema()
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise unreadable(error, where) from error
+
+
+def unreadable(error: Exception, where: str) -> InputError:
+    """Word a failure of the user's own query."""
+    text, hint = str(error), ""
+    if "utf-8" in text.lower() or "utf8" in text.lower():
+        hint = " The file is not in UTF-8: save it so, or use pl.read_csv(..., encoding=...)."
+    elif "could not parse" in text:
+        hint = (
+            " A column of numbers has text further down: give pl.scan_csv null_values= for "
+            "codes such as 'NA', or infer_schema_length=None."
+        )
+    elif "more fields" in text:
+        hint = " Check the file's separator=, and skip_rows= for lines above the header."
+    return InputError(f"The {where} could not be read.{hint}\n{text}")
+
+
+def require_column(name: str, schema: Schema, where: str) -> None:
+    """Fail with the nearest name if a frame has no column `name`."""
+    if name in schema:
+        return
+    hint = suggestion(name, schema)
+    if any("\x00" in other for other in schema):
+        hint = " The file seems to be in UTF-16: use pl.read_csv(..., encoding='utf-16')."
+    for separator in ";\t|,":
+        if len(schema) < 3 and any(separator in other and name in other for other in schema):
+            hint = f" The header was not split: read the file with separator={separator!r}."
+    hint = hint or f" Its columns are {listing(schema, 10)}."
+    raise InputError(f"The {where} has no column {name!r}.{hint}")
+
+
+def _outputs(expr: pl.Expr, schema: Schema, where: str) -> list[tuple[str, pl.DataType]]:
+    try:
+        return list(pl.LazyFrame(schema=schema).select(expr).collect_schema().items())
+    except pl.exceptions.PolarsError as error:
+        raise InputError(f"{expr} cannot be computed on the {where}: {error}") from error
+
+
+class Resolver:
+    """Turns names, expressions and selectors into variables of one frame.
+
+    Equal expressions get the same source, so they are read once.
+    """
+
+    def __init__(self, schema: Schema, where: str) -> None:
+        self.schema, self.where = schema, where
+        self._seen: list[tuple[pl.Expr, str]] = []
+
+    def many(
+        self, items: ColumnList, argument: str, role: Role = "auto", skip: Iterable[str] = ()
+    ) -> list[Variable]:
+        """Resolve one item or a list. Selectors pass over the columns in `skip`."""
+        found: list[Variable] = []
+        for item in items if isinstance(items, list | tuple) else [items]:
+            if isinstance(item, str):
+                found.append(self._named(item, item, role))
+            elif isinstance(item, pl.Expr):
+                found += self._expanded(item, argument, role, set(skip))
+            else:
+                raise OptionError(
+                    f"{argument} takes column names and Polars expressions, not "
+                    f"{type(item).__name__}. Add the values to the frame as a column."
+                )
+        for variable in found:
+            variable.dtype(self.schema, self.where)
+        return found
+
+    def one(self, item: Column, argument: str, role: Role = "auto") -> Variable:
+        """Resolve an item that must be a single column."""
+        found = self.many(item, argument, role)
+        if len(found) != 1:
+            names = listing(variable.name for variable in found)
+            raise OptionError(f"{argument} must be one column, but it gives {names or 'none'}.")
+        return found[0]
+
+    def distinct(self, items: ColumnList, argument: str, role: Role = "auto") -> list[Variable]:
+        """Resolve items whose names will label results, and so must differ."""
+        found = self.many(items, argument, role)
+        names = [variable.name for variable in found]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise OptionError(
+                f"{argument} names {listing(repeated)} more than once. Tell them apart with "
+                ".alias()."
+            )
+        return found
+
+    def _named(self, root: str, name: str, role: Role) -> Variable:
+        return Variable(f"column:{root}", role, name, column(root), (root,))
+
+    def _expanded(self, expr: pl.Expr, argument: str, role: Role, skip: set[str]) -> list[Variable]:
+        roots = tuple(dict.fromkeys(expr.meta.root_names()))
+        for root in roots:
+            require_column(root, self.schema, self.where)
+        names = [name for name, _ in _outputs(expr, self.schema, self.where)]
+        if expr.meta.undo_aliases().meta.is_column():
+            return [self._named(roots[0], names[0], role)]
+        several = expr.meta.has_multiple_outputs()
+        if several and not (names := [name for name in names if name not in skip]):
+            raise OptionError(f"{argument}: {expr} selects no column of the {self.where}.")
+        if expr.meta.is_column_selection():
+            return [self._named(name, name, role) for name in names]
+        if not several:
+            return [Variable(self._source(expr), role, names[0], expr, roots)]
+        parts = [pl.struct(expr).struct.field(name) for name in names]
+        return [
+            Variable(self._source(part), role, name, part, roots)
+            for name, part in zip(names, parts, strict=True)
+        ]
+
+    def _source(self, expr: pl.Expr) -> str:
+        bare = expr.meta.undo_aliases()
+        for other, source in self._seen:
+            if other.meta.eq(bare):
+                return source
+        self._seen.append((bare, f"expression:{uuid.uuid4().hex}"))
+        return self._seen[-1][1]
+
+
+def require_rowwise(variable: Variable, schema: Schema, argument: str) -> None:
+    """Refuse an expression that looks at other rows: it would differ between the sources."""
+    if not variable.plain and not variable.expr.meta.is_row_separable(schema=schema):
+        raise OptionError(
+            f"{argument}: {variable.name!r} depends on other rows (as a mean, a rank or a "
+            "quantile does), so it would mean one thing in the sample and another in the "
+            "reference. Use fixed numbers in it, or add it to both frames as a column."
+        )

@@ -1,0 +1,1 @@
+"""One module for each method: which sums over rows make up its estimate."""

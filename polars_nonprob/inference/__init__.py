@@ -1,0 +1,1 @@
+"""Statistics of sums and their variance, whichever estimator supplied the sums."""

@@ -1,0 +1,68 @@
+"""The design variance of survey totals."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from polars_nonprob.data.design import Design, Stage
+from polars_nonprob.kernels.jit import Floats
+
+
+class DesignVariance:
+    """The variance of Σ d z as a quadratic form, Σ_k sign[k] × (K z)[k]², in the cells' z.
+
+    A stage gives ``factor × n/(n − 1) × (Σ t² − (Σ t)²/n)`` in each group, where t are the totals
+    of its n units. So K has a row for each unit and for each group. With replicate weights it has
+    a row for each replicate, which holds its change in the weights.
+    """
+
+    def __init__(self, design: Design) -> None:
+        used = design.cell >= 0
+        cell, weight = design.cell[used], design.weight[used]
+        if design.replicates is not None:
+            assert design.factors is not None
+            changes = design.replicates[:, used] - weight
+            by_cell = [np.bincount(cell, change, design.cells) for change in changes]
+            self.rows, self.signs = sparse.csr_array(np.array(by_cell)), design.factors
+            return
+        blocks, signs = [], []
+        for stage in design.stages:
+            unit = stage.unit[used]
+            scale = stage.factor * stage.size / np.maximum(stage.size - 1, 1)
+            for row, sign in ((unit, scale[stage.group]), (stage.group[unit], -scale / stage.size)):
+                blocks.append(sparse.csr_array((weight, (row, cell)), (sign.size, design.cells)))
+                signs.append(sign)
+            if stage.centred.any():
+                blocks.append(_around_the_mean(stage, blocks[-1]))
+                signs.append(stage.factor[stage.centred])
+        self.rows, self.signs = sparse.vstack(blocks, "csr"), np.concatenate(signs)
+
+    def of(self, own: sparse.sparray | None, basis: Floats, mix: Floats | None) -> Floats:
+        """The variance for each column of z = `own` + `basis` @ `mix`, without forming z.
+
+        Parameters
+        ----------
+        own : sparse (cells, estimates)
+        basis : (cells, k)
+        mix : (k, estimates)
+            None stands for the identity.
+        """
+        totals, signs = self.rows @ basis, self.signs[:, None]
+        direct = None if own is None else self.rows @ own
+        if mix is None:
+            totals = totals if direct is None else totals + direct.toarray()
+            terms = signs * totals**2
+            variance = terms.sum(axis=0)
+            return np.where(variance > 1e-13 * np.abs(terms).sum(axis=0), variance, 0.0)
+        variance = ((totals.T @ (signs * totals) @ mix) * mix).sum(axis=0)
+        if direct is not None:
+            variance += direct.multiply(direct).T @ self.signs
+            variance += 2 * ((direct.T @ (signs * totals)) * mix.T).sum(axis=1)
+        return np.maximum(variance, 0.0)
+
+
+def _around_the_mean(stage: Stage, groups: sparse.csr_array) -> sparse.csr_array:
+    """Each lonely unit's total, less the mean total of all units."""
+    mean = groups.sum(axis=0) / stage.group.size
+    return sparse.csr_array(groups[np.flatnonzero(stage.centred)].toarray() - mean)

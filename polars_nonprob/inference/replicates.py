@@ -1,0 +1,168 @@
+"""The replicate engine. A replicate is the same fit under other weights, whatever the estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from polars_nonprob.data.dataset import View
+from polars_nonprob.data.keys import RowKeys
+from polars_nonprob.data.table import CHUNK_ROWS, Chunk, Table, Tables
+from polars_nonprob.data.threads import ordered, progress_bar
+from polars_nonprob.errors import ConvergenceError, InputError, warn
+from polars_nonprob.inference.draws import CellDraws, Cells, GivenWeights, RowDraws, SamplingFactor
+from polars_nonprob.inference.plans import Plan, make_plan
+from polars_nonprob.inference.survey_replicates import in_fixed_order
+from polars_nonprob.kernels.jit import Floats, Hashes, Mask
+from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.options.variance import Jackknife, Resampling
+
+#: Computes (replicates, estimates) values from solved models and the tables under their weights.
+Replicable = Callable[[Fitter, Tables], Floats]
+MOST_FAILURES = 0.1
+# A table with more cells than this draws for itself, instead of sharing the fit's draws.
+_MOST_SHARED = 1 << 21
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Makes the tables of one view under any replicate's weights."""
+
+    tables: Tables
+    plan: Plan
+    draws: CellDraws | RowDraws
+
+    def __call__(self, replicates: Sequence[int]) -> Tables:
+        sample = self.tables.sample.reweighted(self.draws.reweighting(self.plan.sample, replicates))
+        reference = self.tables.reference
+        if self.plan.design is None:
+            return Tables(sample, reference.reweighted(None))
+        weights = GivenWeights.on(reference, self.plan.survey_weights(replicates))
+        return Tables(sample, reference.reweighted(weights))
+
+
+@dataclass(frozen=True)
+class Replicated:
+    """A statistic in every replicate, as (replicates, estimates) with NaN where it has no value."""
+
+    values: Floats
+    failed: Mask
+    plan: Plan
+
+    def variances(self, deviations: Floats) -> dict[str, Floats]:
+        """Σ scale × deviation² for each source. The replicates left stand in for missing ones."""
+        found, sources = {}, np.array(self.plan.sources)
+        for source in dict.fromkeys(self.plan.sources):
+            squares, scales = (
+                deviations[sources == source] ** 2,
+                self.plan.scales[sources == source],
+            )
+            total = np.einsum("r,r...->...", scales, np.nan_to_num(squares))
+            found[source] = total / np.isfinite(squares).mean(axis=0)
+        return found
+
+
+class Replicator:
+    """Refits in batches, and keeps each replicate's coefficients but never its weights."""
+
+    def __init__(
+        self, fitter: Fitter, weight: Curve | None, method: Resampling, progress: bool | None
+    ) -> None:
+        self.full, self.method, self.progress = fitter, method, progress
+        data, base = fitter.data, fitter.data.base
+        if isinstance(method, Jackknife) and not base.readings["sample"].profile.whole_weights:
+            raise InputError(
+                "pn.Jackknife leaves out whole units, but case_weights has fractions. Use "
+                "pn.Bootstrap, or the analytic variance."
+            )
+        self._factor = SamplingFactor(weight if method.fpc else None)
+        self.cells = None
+        if base.tables.sample.collapsed:
+            self.cells = Cells(base.tables.sample, data.keys["sample"], self._factor)
+        self.base = self._weighting(base, RowKeys([]))
+        self.plan = self.base.plan
+        self._fitters: dict[int, Fitter] = {}
+        self._warned = False
+        # Batches share the cost of Python and of reading, and stay small enough for the cache.
+        rows = sum(min(table.rows, CHUNK_ROWS) for table in vars(base.tables).values())
+        width = max((root.theta.size for root in fitter.roots.values()), default=1)
+        size = int(np.clip(min(CHUNK_ROWS // rows, (1 << 18) // width**2), 1, 64))
+        count = self.plan.scales.size
+        self.batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+    def _weighting(self, view: View, finer: RowKeys) -> Weighting:
+        data, tables, design = self.full.data, view.tables, view.design
+        if design is not None:
+            (keys,) = tables.reference.gather(partial(_keys, data.keys["reference"]))
+            design = in_fixed_order(design, keys)
+        plan = make_plan(self.method, design, data.size["sample"], self.full.control.seed)
+        if self.cells is not None and tables.sample.rows <= _MOST_SHARED:
+            return Weighting(tables, plan, CellDraws(self.cells, tables.sample, finer))
+        return Weighting(tables, plan, RowDraws(tables.sample, self._factor))
+
+    def fitter(self, batch: range) -> Fitter:
+        """The models of a batch. They are solved when first asked for."""
+        if batch.start not in self._fitters:
+            self._fitters[batch.start] = self._new_fitter(batch, self.base)
+        return self._fitters[batch.start]
+
+    def _new_fitter(self, batch: range, weighting: Weighting) -> Fitter:
+        tables = partial(weighting, batch)
+        return Fitter(self.full.data, self.full.control, tables, self.full, len(batch))
+
+    def run(self, statistic: Replicable, view: View, finer: RowKeys) -> Replicated:
+        """Compute a statistic of `view` in every replicate.
+
+        `finer` tells apart the sample's rows as far as the statistic does.
+        """
+        same = view.readings == self.full.data.base.readings and not finer.parts
+        weighting = self.base if same else self._weighting(view, finer)
+        own_draws = isinstance(weighting.draws, RowDraws) and not _same_rows(
+            view.tables.sample, self.base.tables.sample
+        )
+
+        def work(batch: range) -> tuple[Floats, Mask]:
+            tables = cache(partial(weighting, batch))
+            fitter = self._new_fitter(batch, weighting) if own_draws else self.fitter(batch)
+            shared = tables if same or own_draws else cache(partial(self.base, batch))
+            with fitter.holding(shared), np.errstate(all="ignore"):
+                values = statistic(fitter, tables())
+            return np.where(fitter.failed[:, None], np.nan, values), fitter.failed
+
+        # Large tables keep the threads busy within a pass, and small ones across batches.
+        large = len(view.tables.sample.segments) > 2 or len(view.tables.reference.segments) > 2
+        results = []
+        with progress_bar(self.progress, "Replicates", "fit", self.plan.scales.size) as advance:
+            for result in (map if large else ordered)(work, self.batches):
+                results.append(result)
+                advance(result[1].size)
+        values, failed = (np.concatenate(parts) for parts in zip(*results, strict=True))
+        self._report(failed)
+        return Replicated(values, failed, weighting.plan)
+
+    def _report(self, failed: Mask) -> None:
+        counts = f"{failed.sum():,} of {failed.size:,} replicates"
+        cause = (
+            "This happens where a level is rare in one source, or the sample is nearly all of "
+            "the population in it."
+        )
+        if failed.mean() > MOST_FAILURES:
+            raise ConvergenceError(
+                f"{counts} had no solution, which is more than {MOST_FAILURES:.0%}. {cause} "
+                "Merge rare levels, or use variance='analytic'."
+            )
+        if failed.any() and not self._warned:
+            self._warned = True
+            warn(f"{counts} failed to find a solution, and were left out. {cause}")
+
+
+def _same_rows(table: Table, other: Table) -> bool:
+    return table.segments is other.segments
+
+
+def _keys(keys: RowKeys, chunk: Chunk) -> tuple[Hashes]:
+    return (chunk[keys],)

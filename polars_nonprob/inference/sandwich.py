@@ -1,0 +1,263 @@
+"""The analytic variance: one sandwich over the stacked equations of all models and sums.
+
+For an estimate in domain g, row i has the influence
+
+    u = a_i × [i in g] + ψ_iᵀ b_g,        b_g = −J⁻ᵀ D_g.
+
+Here a_i is the row's direct effect through the sums, ψ_i its scores in the models, J their
+Jacobian, and D_g the estimate's derivative in their coefficients. The sample adds
+Σ (1 − π) u², and a survey the design variance of Σ d u. Both are expanded as quadratic forms, so
+no array is as large as rows times domains.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from polars_nonprob.data.dataset import View
+from polars_nonprob.data.domains import Domains
+from polars_nonprob.data.table import Chunk, ones
+from polars_nonprob.data.variables import SIDES
+from polars_nonprob.inference.design_variance import DesignVariance
+from polars_nonprob.inference.sums import Quantity, Summand
+from polars_nonprob.kernels.jit import Floats, Integers
+from polars_nonprob.kernels.sums import weighted_sums
+from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.equations import Block, RowTerms
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.newton import ridged
+
+
+class Variance(NamedTuple):
+    """What each source adds to the variance of some estimates."""
+
+    sample: Floats
+    reference: Floats
+
+
+class Pairs(NamedTuple):
+    """Differences between domains: `left` less `right`."""
+
+    left: Integers
+    right: Integers
+
+
+def sampling_factor(weight: Curve | None, chunk: Chunk) -> Floats:
+    """1 − π for each row of the sample, with π = min(1, 1/weight). Without weights it is 1."""
+    if weight is None:
+        return ones(chunk.size)
+    return 1 - 1 / np.maximum(weight.at(chunk).value, 1.0)
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """The blocks of all the models that something depends on, side by side."""
+
+    models: tuple[tuple[Block, ...], ...]
+    spans: dict[Block, slice]
+    width: int
+
+    @classmethod
+    def of(cls, fitter: Fitter, blocks: Iterable[Block]) -> _Stack:
+        found = list(dict.fromkeys(block.equations for block in blocks))
+        for equations in found:
+            found += [b.equations for b in equations.given if b.equations not in found]
+        models = tuple(fitter.solve(equations) for equations in dict.fromkeys(found))
+        spans, width = {}, 0
+        for block in (block for model in models for block in model):
+            spans[block] = slice(width, width := width + block.columns.width)
+        return cls(models, spans, width)
+
+    def rows(self, chunk: Chunk) -> Iterable[tuple[tuple[Block, ...], RowTerms]]:
+        """For each model that sums over this chunk, its own and given blocks, and its terms."""
+        for model in self.models:
+            equations = model[0].equations
+            if chunk.side in equations.sides:
+                blocks = model + equations.given
+                constant = chunk.side == equations.constant_side
+                eta = [] if constant else [block.eta(chunk) for block in blocks]
+                yield blocks, equations.rows(chunk, eta)
+
+    def scores(self, chunk: Chunk) -> dict[Block, Floats]:
+        return {
+            blocks[j]: score
+            for blocks, terms in self.rows(chunk)
+            for j, score in terms.scores.items()
+        }
+
+
+def _coupling(stack: _Stack, chunk: Chunk) -> Floats:
+    """The part of the Jacobian in which later models depend on earlier ones."""
+    jacobian = np.zeros((stack.width, stack.width))
+    for blocks, terms in stack.rows(chunk):
+        for (j, k), slope in terms.slopes.items():
+            if blocks[k].equations != blocks[j].equations:
+                cross = chunk[blocks[j].columns].cross(chunk[blocks[k].columns], chunk.count, slope)
+                jacobian[stack.spans[blocks[j]], stack.spans[blocks[k]]] += cross[0]
+    return jacobian
+
+
+def _meat(
+    stack: _Stack, pairs: Sequence[tuple[Block, Block]], weight: Curve | None, chunk: Chunk
+) -> list[Floats]:
+    """Σ (1 − π) ψ ψᵀ for pairs of blocks."""
+    if not pairs:
+        return []
+    scores = chunk.memo("scores", lambda: stack.scores(chunk))
+    scale = chunk.count * sampling_factor(weight, chunk)
+    return [
+        chunk[j.columns].cross(chunk[k.columns], scale, scores[j] * scores[k])[0]
+        if j in scores and k in scores
+        else np.zeros((j.columns.width, k.columns.width))
+        for j, k in pairs
+    ]
+
+
+@dataclass(frozen=True)
+class _Direct:
+    """How an estimate depends on the sums: the (domains,) derivative in each."""
+
+    gradient: dict[Summand, Floats]
+    domains: Domains
+    stack: _Stack
+
+    def effect(self, chunk: Chunk) -> tuple[Floats, Floats]:
+        """Each row's a, and the chunk's share of D as (domains, parameters)."""
+        domain, count = chunk[self.domains], self.domains.count
+        effect, slopes = np.zeros((1, chunk.size)), dict[Block, Any]()
+        for summand, by_domain in self.gradient.items():
+            if summand.side == chunk.side:
+                factor = by_domain[0] if domain is None else by_domain.take(domain)
+                values = summand.at(chunk)
+                effect += factor * values.value
+                for block, slope in values.slopes.items():
+                    slopes[block] = slopes.get(block, 0.0) + factor * slope
+        derivative = np.zeros((count, self.stack.width))
+        for block, slope in slopes.items():
+            found = chunk[block.columns].grouped_gradient(chunk.count * slope, domain, count)
+            derivative[:, self.stack.spans[block]] = found
+        return effect, derivative
+
+    def derivative(self, chunk: Chunk) -> Floats:
+        return self.effect(chunk)[1]
+
+    def of_sample(
+        self, pairs: Sequence[tuple[Block, Block]], weight: Curve | None, chunk: Chunk
+    ) -> tuple[Floats, Floats, Floats, list[Floats]]:
+        """D, Σ (1 − π) a² and Σ (1 − π) a ψ by domain, and the missing pieces of the meat."""
+        meat, count = _meat(self.stack, pairs, weight, chunk), self.domains.count
+        cross = np.zeros((count, self.stack.width))
+        if all(summand.side != "sample" for summand in self.gradient):
+            return np.zeros_like(cross), np.zeros(count), cross, meat
+        (effect, derivative), domain = self.effect(chunk), chunk[self.domains]
+        scaled = chunk.count * sampling_factor(weight, chunk) * effect
+        for block, score in chunk.memo("scores", lambda: self.stack.scores(chunk)).items():
+            found = chunk[block.columns].grouped_gradient(scaled * score, domain, count)
+            cross[:, self.stack.spans[block]] = found
+        return derivative, weighted_sums(scaled, effect, domain, count)[0], cross, meat
+
+    def of_survey(self, chunk: Chunk) -> tuple[Floats, Any]:
+        domain = chunk[self.domains]
+        return self.effect(chunk)[0][0], np.zeros(chunk.size, int) if domain is None else domain
+
+
+def _through_models(stack: _Stack, basis: Floats, chunk: Chunk) -> tuple[Floats]:
+    """ψᵀ basis for each row, as (k, rows)."""
+    total = np.zeros((basis.shape[1], chunk.size))
+    for block, score in stack.scores(chunk).items():
+        total += score * chunk[block.columns].times(basis[stack.spans[block]].T)
+    return (total,)
+
+
+class Sandwich:
+    """The analytic variance of anything estimated from one fit."""
+
+    def __init__(self, fitter: Fitter, view: View) -> None:
+        self.fitter, self.tables, self.design = fitter, view.tables, view.design
+        self._survey = None if view.design is None else DesignVariance(view.design)
+        self._meat: dict[tuple[Block, Block, Curve | None], Floats] = fitter.memo("meat", dict)
+
+    def of_quantity(self, quantity: Quantity, domains: Domains, pairs: Pairs | None) -> Variance:
+        """The variance of a quantity in each domain, or of its differences between domains."""
+        known = np.isfinite(quantity.value[0])
+        gradient = {s: np.where(known, slope[0], 0.0) for s, slope in quantity.gradient.items()}
+        curves = [curve for summand in gradient if (curve := summand.curve) is not None]
+        stack = _Stack.of(self.fitter, (block for curve in curves for block in curve.blocks))
+        weight = next((s.weight for s in gradient if s.side == "sample"), None)
+        direct, missing = _Direct(gradient, domains, stack), self._missing(stack, weight)
+        work = partial(direct.of_sample, missing, weight)
+        derivative, squares, cross, meat = self.tables.sample.sum(work)
+        self._meat.update({(*pair, weight): m for pair, m in zip(missing, meat, strict=True)})
+        own = None
+        if any(summand.side == "reference" for summand in gradient):
+            derivative = derivative + self.tables.reference.sum(direct.derivative)
+            if self._survey is not None:
+                effect, domain = self.tables.reference.gather(direct.of_survey)
+                shape = (effect.size, domains.count)
+                own = sparse.csc_array((effect, (np.arange(effect.size), domain)), shape)
+        if pairs is not None:
+            left, right = pairs
+            derivative, cross = derivative[left] - derivative[right], cross[left] - cross[right]
+            squares = squares[left] + squares[right]
+            own = None if own is None else own[:, left] - own[:, right]
+        return self._combine(stack, weight, derivative, squares, cross, own)
+
+    def of_coefficients(self, block: Block, combinations: Floats, weight: Curve | None) -> Variance:
+        """The variance of ``combinations @ theta``."""
+        stack = _Stack.of(self.fitter, [block])
+        if missing := self._missing(stack, weight):
+            meat = self.tables.sample.sum(partial(_meat, stack, missing, weight))
+            self._meat.update({(*pair, weight): m for pair, m in zip(missing, meat, strict=True)})
+        derivative = np.zeros((len(combinations), stack.width))
+        derivative[:, stack.spans[block]] = combinations
+        return self._combine(stack, weight, derivative, 0.0, 0.0, None)
+
+    def _missing(self, stack: _Stack, weight: Curve | None) -> list[tuple[Block, Block]]:
+        blocks = list(stack.spans)
+        return [
+            (j, k)
+            for position, j in enumerate(blocks)
+            for k in blocks[position:]
+            if (j, k, weight) not in self._meat and (k, j, weight) not in self._meat
+        ]
+
+    def _combine(
+        self,
+        stack: _Stack,
+        weight: Curve | None,
+        derivative: Floats,
+        squares: Floats | float,
+        cross: Floats | float,
+        own: sparse.sparray | None,
+    ) -> Variance:
+        b = -np.linalg.solve(self._jacobian(stack).T, derivative.T)
+        meat = np.zeros((stack.width, stack.width))
+        for j, rows in stack.spans.items():
+            for k, columns in stack.spans.items():
+                if (j, k, weight) in self._meat:
+                    meat[rows, columns] = self._meat[j, k, weight]
+                    meat[columns, rows] = self._meat[j, k, weight].T
+        sample = np.maximum(squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1), 0.0)
+        if self._survey is None:
+            return Variance(sample, np.zeros_like(sample))
+        basis, mix = (b, None) if b.shape[1] <= max(stack.width, 1) else (np.eye(stack.width), b)
+        (through,) = self.tables.reference.gather(partial(_through_models, stack, basis))
+        return Variance(sample, self._survey.of(own, through.T, mix))
+
+    def _jacobian(self, stack: _Stack) -> Floats:
+        jacobian = np.zeros((stack.width, stack.width))
+        if any(model[0].equations.given for model in stack.models):
+            jacobian = sum((self.tables[s].sum(partial(_coupling, stack)) for s in SIDES), jacobian)
+        for model in stack.models:
+            span = slice(stack.spans[model[0]].start, stack.spans[model[-1]].stop)
+            root = self.fitter.roots[model[0].equations]
+            jacobian[span, span] = (
+                ridged(root.jacobian) if root.drifting.any() else root.jacobian
+            )[0]
+        return jacobian

@@ -1,0 +1,93 @@
+"""Means, totals and shares as functions of an estimator's parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from polars_nonprob.inference.sums import Part, Quantity, Sums, added
+from polars_nonprob.models.curves import Observed, Response
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """Estimates by domain under one set of weights.
+
+    Attributes
+    ----------
+    pop_size
+        What means divide by, if not by the estimated size. A domain's size is always estimated.
+    """
+
+    parts: Callable[[Response], list[Part]]
+    sums: Sums
+    pop_size: float | None
+
+    @classmethod
+    def naive(cls, sums: Sums) -> Estimation:
+        """The same statistics of the unweighted sample."""
+        return cls(lambda response: [Part.of("sample", None, Observed(response))], sums, None)
+
+    def prepare(self, responses: Sequence[Response]) -> None:
+        """Find the sums of several responses in one pass."""
+        parts = [part for response in responses for part in self.parts(response)]
+        self.sums.compute(summand for part in parts for summand in (part.total, part.size))
+
+    def total(self, response: Response) -> Quantity:
+        """The total."""
+        return added(self.sums[part.total] for part in self.parts(response))
+
+    def size(self, response: Response) -> Quantity:
+        """The number of units."""
+        return self.sums[self.parts(response)[0].size]
+
+    def hajek(self, response: Response) -> Quantity:
+        """The mean, with each part divided by its own sum of weights."""
+        return added(self.sums[part.total] / self.sums[part.size] for part in self.parts(response))
+
+    def mean(self, response: Response) -> Quantity:
+        """The mean."""
+        if self.pop_size is None:
+            return self.hajek(response)
+        return self.total(response) / self.pop_size
+
+
+@dataclass(frozen=True)
+class Each:
+    """One statistic of each response: "mean", "hajek" or "total"."""
+
+    kind: str
+    responses: Sequence[Response]
+
+    def __call__(self, estimation: Estimation) -> list[Quantity]:
+        estimation.prepare(self.responses)
+        return [getattr(estimation, self.kind)(response) for response in self.responses]
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """The ratio of two means."""
+
+    responses: Sequence[Response]
+
+    def __call__(self, estimation: Estimation) -> list[Quantity]:
+        numerator, denominator = Each("mean", self.responses)(estimation)
+        return [numerator / denominator]
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The share of each level. Separate non-linear models of the levels are scaled to sum to 1."""
+
+    responses: Sequence[Response]
+    rescale: bool
+
+    def __call__(self, estimation: Estimation) -> list[Quantity]:
+        shares = Each("mean", self.responses)(estimation)
+        if not self.rescale:
+            return shares
+        whole = added(Each("hajek", self.responses)(estimation))
+        return [share / whole for share in shares]
+
+
+Statistic = Each | Ratio | Shares

@@ -1,0 +1,1 @@
+"""Estimating equations, their solver, and the fitted curves."""

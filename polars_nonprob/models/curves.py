@@ -1,0 +1,153 @@
+"""Fitted functions of a row, with their slopes in the linear predictors that they depend on."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_nonprob.data.covariates import Factor, Number
+from polars_nonprob.data.table import Chunk, Encoder
+from polars_nonprob.kernels import links
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.models.equations import Block
+
+
+class Indicator(Encoder[Floats]):
+    """1 where a factor has a level, as (1, rows)."""
+
+    def __init__(self, factor: Factor, code: int) -> None:
+        self.factor, self.code = factor, code
+        self.name = f"{factor.name}[{factor.labels[code]}]"
+        self.token: Hashable = (factor.token, code)
+
+    def encode(self, chunk: Chunk) -> Floats:
+        return (chunk[self.factor] == self.code).astype(np.float64)[None]
+
+
+class AtMost(Encoder[Floats]):
+    """1 where a number is at most a limit, which may differ by domain, as (1, rows)."""
+
+    def __init__(self, number: Number, limits: Floats, domains: Encoder[object] | None) -> None:
+        self.number, self.limits, self.domains = number, limits, domains
+        self.name = f"{number.name} <= {limits[0]:g}"
+        self.token: Hashable = (number.token, limits.tobytes(), domains)
+
+    def encode(self, chunk: Chunk) -> Floats:
+        domain = None if self.domains is None else chunk[self.domains]
+        limit = self.limits[0] if domain is None else self.limits.take(domain)  # type: ignore[call-overload]
+        return (chunk[self.number] <= limit).astype(np.float64)
+
+
+#: Something observed on the sample's rows, of which a mean can be estimated.
+Response = Number | Indicator | AtMost
+
+
+class Values(NamedTuple):
+    """A curve on a chunk: its (replicates, rows) values, and its slope in each block's η."""
+
+    value: Floats
+    slopes: dict[Block, Floats]
+
+
+class Curve:
+    """Base class. Subclasses are frozen dataclasses."""
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """The blocks that the curve depends on."""
+        return ()
+
+    def compute(self, chunk: Chunk) -> Values:
+        """Evaluate the curve."""
+        raise NotImplementedError
+
+    def at(self, chunk: Chunk) -> Values:
+        """Evaluate the curve, once in a pass."""
+        key = (self, *(id(block.theta) for block in self.blocks))
+        return chunk.memo(key, lambda: self.compute(chunk))
+
+
+@dataclass(frozen=True)
+class Observed(Curve):
+    """y."""
+
+    response: Response
+
+    def compute(self, chunk: Chunk) -> Values:
+        return Values(chunk[self.response], {})
+
+
+@dataclass(frozen=True)
+class OfBlock(Curve):
+    """Base class of curves of one linear predictor."""
+
+    block: Block
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return (self.block,)
+
+
+@dataclass(frozen=True)
+class InversePropensity(OfBlock):
+    """1/π."""
+
+    link: str
+
+    def compute(self, chunk: Chunk) -> Values:
+        weight, slope = links.weight_terms(self.link, self.block.eta(chunk))
+        return Values(weight, {self.block: slope})
+
+
+@dataclass(frozen=True)
+class Prediction(OfBlock):
+    """The mean m of a GLM."""
+
+    family: str
+
+    def compute(self, chunk: Chunk) -> Values:
+        mean, slope = links.mean_terms(self.family, self.block.eta(chunk))
+        return Values(mean, {self.block: slope})
+
+
+@dataclass(frozen=True)
+class OfTwo(Curve):
+    """Base class of curves made of two others."""
+
+    left: Curve
+    right: Curve
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(dict.fromkeys(self.left.blocks + self.right.blocks))
+
+    def chained(self, chunk: Chunk, value: Floats, *factors: Floats | float) -> Values:
+        """Attach slopes to `value`, given its derivatives in the left and the right curve."""
+        slopes: dict[Block, Floats] = {}
+        for curve, factor in zip((self.left, self.right), factors, strict=True):
+            for block, slope in curve.at(chunk).slopes.items():
+                slopes[block] = (
+                    slopes[block] + factor * slope if block in slopes else factor * slope
+                )
+        return Values(value, slopes)
+
+
+@dataclass(frozen=True)
+class Difference(OfTwo):
+    """left − right."""
+
+    def compute(self, chunk: Chunk) -> Values:
+        value = self.left.at(chunk).value - self.right.at(chunk).value
+        return self.chained(chunk, value, 1.0, -1.0)
+
+
+@dataclass(frozen=True)
+class Product(OfTwo):
+    """left × right."""
+
+    def compute(self, chunk: Chunk) -> Values:
+        left, right = self.left.at(chunk).value, self.right.at(chunk).value
+        return self.chained(chunk, left * right, right, left)

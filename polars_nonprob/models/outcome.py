@@ -1,0 +1,85 @@
+"""Outcome models as estimators use them: from terms and a response to a row's prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.models.curves import AtMost, Curve, Indicator, Prediction, Response
+from polars_nonprob.models.equations import Block
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.glm import Outcome
+from polars_nonprob.models.overlap import review_ranges
+from polars_nonprob.models.rank import estimable, require_levels
+
+
+@dataclass(frozen=True)
+class OutcomeModel:
+    """Base class."""
+
+    terms: Terms
+
+    @property
+    def linear(self) -> bool:
+        """Whether predictions are linear in the response."""
+        return False
+
+    def options(self) -> dict[str, Any]:
+        """The model's entries in `summary()`."""
+        raise NotImplementedError
+
+    def blocks(self, fitter: Fitter, response: Response) -> tuple[Block, ...]:
+        """The solved coefficients, if the model has any."""
+        return ()
+
+    def prediction(self, fitter: Fitter, response: Response) -> Curve:
+        """m(x)."""
+        raise NotImplementedError
+
+    def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
+        """Warn of what makes imputation from this model doubtful."""
+        review_ranges(fitter, fitter.data.layout(self.terms))
+
+
+@dataclass(frozen=True)
+class Glm(OutcomeModel):
+    """A generalised linear model."""
+
+    family: str
+
+    @property
+    def linear(self) -> bool:
+        return self.family == "gaussian"
+
+    def options(self) -> dict[str, Any]:
+        return {"model": "glm", "family": self.family}
+
+    def family_of(self, fitter: Fitter, response: Response) -> str:
+        """The family for a response. Indicators that results derive are not counts or normal.
+
+        The levels of a proportion keep a Gaussian model, so that those of a binary target agree
+        with its mean. Totals allow no other.
+        """
+        if isinstance(response, AtMost) and fitter.data.base.totals is None:
+            return "binomial"
+        return "binomial" if isinstance(response, Indicator) and not self.linear else self.family
+
+    def columns(self, fitter: Fitter, response: Response) -> Columns:
+        """The columns that the model uses."""
+
+        def find(full: Fitter) -> Columns:
+            layout = full.data.layout(self.terms)
+            require_levels(layout, "outcome model", both_ways=False)
+            return estimable(full, layout, "outcome model")
+
+        return fitter.once(("columns", self), find)
+
+    def blocks(self, fitter: Fitter, response: Response) -> tuple[Block, ...]:
+        columns = self.columns(fitter, response)
+        return fitter.solve(Outcome(columns, response, self.family_of(fitter, response)))
+
+    def prediction(self, fitter: Fitter, response: Response) -> Curve:
+        return Prediction(self.blocks(fitter, response)[0], self.family_of(fitter, response))

@@ -1,0 +1,121 @@
+"""The spread of a fit's weights, and the warnings that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+from polars_nonprob.data.covariates import Number
+from polars_nonprob.data.layout import Layout
+from polars_nonprob.data.profile import Moments
+from polars_nonprob.data.table import Chunk
+from polars_nonprob.errors import warn
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.kernels.sums import describe
+from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.fitter import Fitter
+
+_DESIGN_EFFECT = 5.0
+_UNCOVERED = 0.1
+
+
+@dataclass(frozen=True)
+class WeightSummary:
+    """The weights of the sample's units."""
+
+    moments: Moments
+
+    @property
+    def total(self) -> float:
+        """Their sum."""
+        return self.moments.mean * self.moments.weight
+
+    @property
+    def design_effect(self) -> float:
+        """Kish's 1 + CV²."""
+        return 1 + (self.moments.sd / self.moments.mean) ** 2
+
+    @property
+    def effective_size(self) -> float:
+        """(Σ w)² / Σ w²."""
+        return self.moments.weight / self.design_effect
+
+
+def curve_values(curve: Curve, chunk: Chunk) -> Floats:
+    """A curve's (rows,) values on the full data."""
+    return curve.at(chunk).value[0]
+
+
+def summarise(fitter: Fitter, weight: Curve) -> WeightSummary:
+    """Summarise weights on the full data."""
+    work = partial(_describe, weight)
+    return fitter.once(("spread", weight), lambda full: WeightSummary(full.tables.sample.sum(work)))
+
+
+def _describe(weight: Curve, chunk: Chunk) -> Moments:
+    return Moments(*describe(curve_values(weight, chunk), chunk.count[0]), None)
+
+
+def review_weights(fitter: Fitter, weight: Curve, *, on_reference: bool) -> None:
+    """Warn of extreme weights and, if the reference's rows have weights too, of poor overlap."""
+    spread, problems = summarise(fitter, weight), []
+    if spread.design_effect > _DESIGN_EFFECT:
+        problems.append(
+            f"The weights are extreme: the largest is {spread.moments.high:,.4g}, "
+            f"{spread.moments.high / spread.moments.mean:,.3g} times their mean."
+        )
+    if on_reference and fitter.data.base.totals is None:
+        limit = spread.moments.high * (1 + 1e-9)
+        beyond = fitter.tables.reference.sum(partial(_beyond, weight, limit))
+        if (share := beyond / fitter.data.size["reference"]) > _uncovered(fitter):
+            problems.append(
+                f"The overlap is poor: {share:.0%} of the population has a lower propensity than "
+                "any sample row."
+            )
+    if problems:
+        warn(
+            f"{' '.join(problems)} The effective sample size is {spread.effective_size:,.1f} of "
+            f"{spread.moments.weight:,.0f}, and intervals may be too short. Nothing was trimmed: "
+            "consider coarser terms, or a narrower population."
+        )
+
+
+def _uncovered(fitter: Fitter) -> float:
+    """The share of the population beyond the sample that chance alone rarely explains."""
+    return _UNCOVERED + 20 / fitter.data.size["sample"]
+
+
+def _beyond(weight: Curve, limit: float, chunk: Chunk) -> float:
+    return float(chunk.count[0][curve_values(weight, chunk) > limit].sum())
+
+
+def review_ranges(fitter: Fitter, layout: Layout) -> None:
+    """Warn if an outcome model must extrapolate to much of the reference."""
+    numbers = dict.fromkeys(f.number for slot in layout.slots for f in slot.features)
+    wider = [
+        number
+        for number in numbers
+        if "reference" in number.moments
+        and (
+            number.moments["reference"].low < number.moments["sample"].low
+            or number.moments["reference"].high > number.moments["sample"].high
+        )
+    ]
+    for number, outside in zip(
+        wider, fitter.tables.reference.sum(partial(_outside, wider)) if wider else (), strict=True
+    ):
+        if (share := outside / fitter.data.size["reference"]) > _uncovered(fitter):
+            seen = number.moments["sample"]
+            warn(
+                f"The overlap is poor: {share:.0%} of the population lies outside the sample's "
+                f"range of {number.name!r}, {seen.low:g} to {seen.high:g}. The effective sample "
+                "size there is 0, so the estimate rests on the form of the outcome model."
+            )
+
+
+def _outside(numbers: list[Number], chunk: Chunk) -> list[float]:
+    def weight(number: Number) -> float:
+        x, seen = chunk[number], number.moments["sample"]
+        return float(chunk.count[(x < seen.low) | (x > seen.high)].sum())
+
+    return [weight(number) for number in numbers]

@@ -1,0 +1,125 @@
+"""The selection model: the chance π(x) that a unit of the population is in the sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from polars_nonprob.data.layout import Columns, Layout
+from polars_nonprob.data.table import Chunk, ones
+from polars_nonprob.data.variables import Side
+from polars_nonprob.errors import ConvergenceError, listing, warn
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.kernels.links import link_terms, weight_terms
+from polars_nonprob.models.equations import Equations, RowTerms, Setup
+from polars_nonprob.models.fitter import Fitter, furthest
+from polars_nonprob.models.newton import Root
+
+
+@dataclass(frozen=True)
+class Selection(Equations):
+    """Σ_sample h(x) − Σ_reference d π(x) h(x) = 0.
+
+    ============  ======================
+    method        h
+    ============  ======================
+    mle           x π′ / (π (1 − π))
+    calibrated    x / π
+    gee           x
+    ============  ======================
+    """
+
+    columns: Columns
+    method: str
+    link: str
+
+    @property
+    def blocks(self) -> tuple[Columns, ...]:
+        return (self.columns,)
+
+    @property
+    def _method(self) -> str:
+        # Under the logit link, π′ = π (1 − π).
+        return "gee" if (self.method, self.link) == ("mle", "logit") else self.method
+
+    @property
+    def constant_side(self) -> Side | None:
+        sides: dict[str, Side] = {"gee": "sample", "calibrated": "reference"}
+        return sides.get(self._method)
+
+    def rows(self, chunk: Chunk, eta: Sequence[Floats]) -> RowTerms:
+        if chunk.side == self.constant_side:
+            one = ones(chunk.size)
+            return RowTerms({0: one if chunk.side == "sample" else -one}, {})
+        if self._method == "calibrated":
+            score, slope = weight_terms(self.link, eta[0])
+            return RowTerms({0: score}, {(0, 0): slope})
+        p, up, down, bend = link_terms(self.link, eta[0])
+        if self._method == "gee":
+            score, slope = -p, -p * up
+        elif chunk.side == "sample":
+            score, slope = up + down, up * (bend - up) + down * (bend + down)
+        else:
+            score, slope = -down, -down * (bend + down)
+        return RowTerms({0: score}, {(0, 0): slope})
+
+    def setup(self, fitter: Fitter) -> Setup:
+        size = fitter.data.size
+        share = min(size["sample"] / size["reference"], 0.99)
+        start = fitter.start(self.columns, "selection", None, link_of(self.link, share))
+        if self._method == "mle" and not fitter.starts("selection"):
+            # This likelihood is not concave. The "gee" root is unique, and lies close by.
+            near = fitter.attempt(replace(self, method="gee"))
+            start = near.theta[0] if near.solved[0] and not near.drifting.any() else start
+        return Setup(start, (None,), size["reference" if self.method == "calibrated" else "sample"])
+
+    def failure(self, fitter: Fitter, root: Root) -> str:
+        opening = f"The selection model (method={self.method!r}, link={self.link!r})"
+        if crowded := overfull_levels(self.columns.layout):
+            return (
+                f"{opening} has no solution: the sample has more units than the reference gives "
+                f"the population in {'; '.join(crowded[:5])}. Merge these levels with others, or "
+                "check the reference's weights."
+            )
+        moved = root.theta[0] - fitter.once(("setup", self), self.setup).start
+        return (
+            f"{opening} did not converge. The coefficients of {furthest(self, moved)} moved "
+            "furthest, so no propensities below 1 may exist that reconcile the sources there. "
+            "Merge levels, drop terms, or filter both sources to where they overlap."
+        )
+
+    def review(self, fitter: Fitter, root: Root) -> None:
+        if root.drifting.any():
+            warn(
+                "The sample is the whole population for some values of "
+                f"{furthest(self, root.drifting[0] * 1.0)}, where the propensity is taken as 1."
+            )
+        elif self._method == "mle" and np.linalg.eigvalsh(root.jacobian[0])[-1] >= 0:
+            raise ConvergenceError(self.failure(fitter, root))
+
+    def allows_limit(self, full: Root) -> bool:
+        return bool(full.drifting.any())
+
+
+def link_of(link: str, p: float) -> float:
+    """The η at which a link gives `p`."""
+    if link == "probit":
+        return NormalDist().inv_cdf(p)
+    return float(np.log(p / (1 - p)) if link == "logit" else np.log(-np.log1p(-p)))
+
+
+def overfull_levels(layout: Layout) -> list[str]:
+    """The levels of which the sample has more than the population."""
+    found = []
+    for factor in layout.factors:
+        sample = factor.weights["sample"]
+        reference = factor.weights.get("reference", sample)
+        found += [
+            f"{listing([f'{factor.name}[{factor.labels[k]}]'])} ({sample[k]:,.6g} against "
+            f"{reference[k]:,.6g})"
+            for k in np.flatnonzero(sample > reference * (1 + 1e-12))
+        ]
+    return found

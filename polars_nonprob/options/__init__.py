@@ -1,0 +1,1 @@
+"""Option objects. They check their own arguments and import no numerical package."""

@@ -1,0 +1,93 @@
+"""Variance methods that refit under replicate weights."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal, TypeAlias
+
+from polars_nonprob.errors import OptionError
+from polars_nonprob.options import checks
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Resample both sources `n` times, and refit.
+
+    A survey is resampled within strata and clusters with Rao-Wu rescaling, or stage by stage with
+    Preston's rescaled bootstrap if it has an fpc and several stages. If it ships replicate
+    weights, those are used in turn.
+
+    Parameters
+    ----------
+    n
+        The number of replicates.
+    fpc
+        If True, each sample row's weight is multiplied by a gamma variable with variance 1 − π,
+        so that a sample that is much of its population is not over-covered. Without weights the
+        variance is 1. If False, the rows are drawn with replacement.
+    """
+
+    n: int = 500
+    _: KW_ONLY
+    fpc: bool = True
+
+    def __post_init__(self) -> None:
+        checks.whole("n", self.n, 2)
+        checks.flag("fpc", self.fpc)
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """Leave out one unit or group at a time: first of the sample, then of the survey.
+
+    A survey gets JK1 without strata and JKn with them, or keeps its own replicate weights.
+
+    Parameters
+    ----------
+    groups
+        A source with more units than this is dealt at random into this many groups.
+    fpc
+        Whether the sample's share of the variance has the factor 1 − π.
+    """
+
+    groups: int = 500
+    _: KW_ONLY
+    fpc: bool = True
+
+    def __post_init__(self) -> None:
+        checks.whole("groups", self.groups, 2)
+        checks.flag("fpc", self.fpc)
+
+
+@dataclass(frozen=True)
+class BRR:
+    """Balanced repeated replication of a survey's design, while the sample is bootstrapped.
+
+    Strata with more than two clusters are cut at random into pairs.
+
+    Parameters
+    ----------
+    n
+        The number of replicates, a power of two. Balance is full if it exceeds the number of pairs.
+    fay
+        Fay's coefficient: the half that is left out keeps this share of its weight.
+    fpc
+        As in `Bootstrap`.
+    """
+
+    n: int = 256
+    _: KW_ONLY
+    fay: float = 0.0
+    fpc: bool = True
+
+    def __post_init__(self) -> None:
+        checks.whole("n", self.n, 4)
+        if self.n & (self.n - 1):
+            raise OptionError(f"n={self.n} must be a power of two, such as 128 or 256.")
+        checks.between("fay", self.fay, 0, 1, closed="low")
+        checks.flag("fpc", self.fpc)
+
+
+Resampling: TypeAlias = Bootstrap | Jackknife | BRR
+VarianceMethod: TypeAlias = Literal["analytic"] | Resampling | None
+Interval: TypeAlias = Literal["normal", "t", "percentile"]

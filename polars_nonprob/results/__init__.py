@@ -1,0 +1,1 @@
+"""The fit and the frames that it returns."""

@@ -1,0 +1,185 @@
+"""Evaluating a statistic by domain, with the variance that the fit asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from polars_nonprob.data.domains import Domains
+from polars_nonprob.data.keys import RowKeys
+from polars_nonprob.data.table import Tables
+from polars_nonprob.data.variables import Side, Variable
+from polars_nonprob.errors import listing, warn
+from polars_nonprob.inference.intervals import Spread
+from polars_nonprob.inference.replicates import MOST_FAILURES, Replicated
+from polars_nonprob.inference.sandwich import Pairs
+from polars_nonprob.inference.statistics import Estimation, Statistic
+from polars_nonprob.inference.sums import Quantity, Summand, Sums
+from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.options.variance import Resampling
+from polars_nonprob.results.study import Solved, Study
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The columns of domains, and the sources that have them. The first gives their types."""
+
+    variables: list[Variable]
+    sides: tuple[Side, ...]
+
+    @classmethod
+    def of(cls, study: Study, variables: list[Variable]) -> Grouping:
+        """Find the sources."""
+        return cls(variables, tuple(study.inputs.sides_with(variables)))
+
+
+class Evaluation:
+    """The domains of one result, and the statistics computed on them.
+
+    Attributes
+    ----------
+    values
+        The further variables of the sample that the result asked for, as numbers or factors.
+    """
+
+    def __init__(self, solved: Solved, grouping: Grouping, values: Sequence[Variable] = ()) -> None:
+        self.solved, data = solved, solved.data
+        extra = {side: list(grouping.variables) for side in grouping.sides}
+        extra["sample"] = [*extra.get("sample", ()), *values]
+        self.view = data.view(dict(extra))
+        self.domains = Domains(grouping.variables, self.view, grouping.sides)
+        self.values = [data.target(variable, self.view) for variable in values]
+        self.in_sample = "sample" in grouping.sides
+        self.sums = Sums(self.view.tables, self.domains)
+        self.full = self._estimation(solved.fitter, self.sums)
+        self.rows = self._count("sample")
+        self._warn_of_gaps()
+
+    def _estimation(self, fitter: Fitter, sums: Sums) -> Estimation:
+        pop_size = None if self.domains.factors else self.solved.study.pop_size
+        return Estimation(partial(self.solved.estimator.parts, fitter), sums, pop_size)
+
+    def _count(self, side: Side) -> Floats:
+        if not self.domains.factors:
+            return np.array([self.solved.data.size[side]])
+        if side not in self.domains.sides:
+            return np.full(self.domains.count, np.nan)
+        return self.sums[Summand(side)].value[0]
+
+    @cached_property
+    def _empty(self) -> dict[Side, Mask]:
+        return {"sample": self.rows == 0, "reference": self._count("reference") == 0}
+
+    @cached_property
+    def unknown(self) -> Mask:
+        """Domains that have no row in a source that the estimator averages over."""
+        parts = self.solved.estimator.averaged
+        return np.any([self._empty[side] for side in parts], axis=0)
+
+    def _warn_of_gaps(self) -> None:
+        for side, empty in self._empty.items():
+            if empty.any():
+                rest = "Their estimates are null"
+                if side not in self.solved.estimator.averaged:
+                    rest = "Their estimates rest on the model alone"
+                warn(f"The {side} has no rows in {self.describe(empty)}. {rest}.")
+
+    def describe(self, chosen: Mask) -> str:
+        """Name some domains in a message."""
+        if not self.domains.factors:
+            return "the population"
+        return f"these domains: {listing(self.domains.names(chosen))}"
+
+    @cached_property
+    def effective_size(self) -> Floats:
+        """Kish's effective number of sample rows in each domain."""
+        weight = self.solved.weight
+        if weight is None or not self.in_sample:
+            return self.rows
+        total = self.sums[Summand("sample", weight)].value[0]
+        return total**2 / self.sums[Summand("sample", weight, weight)].value[0]
+
+    def estimates(self, statistic: Statistic) -> Floats:
+        """The (quantities, domains) values."""
+        return self._values(statistic(self.full), None)[0]
+
+    def naive(self, statistic: Statistic) -> Floats:
+        """The statistic of the unweighted sample, where its rows can be given a domain."""
+        if not self.in_sample:
+            return np.full_like(self.estimates(statistic), np.nan)
+        return np.concatenate([q.value for q in statistic(Estimation.naive(self.sums))])
+
+    def _values(self, quantities: list[Quantity], pairs: Pairs | None) -> Floats:
+        """(replicates, quantities, domains or pairs)."""
+        values = np.stack(np.broadcast_arrays(*(q.value for q in quantities)), axis=1)
+        values = np.where(self.unknown, np.nan, values)
+        return values if pairs is None else values[..., pairs.left] - values[..., pairs.right]
+
+    def replicated(self, statistic: Statistic, pairs: Pairs | None = None) -> Replicated:
+        """The statistic in each replicate, as (replicates, quantities × domains)."""
+        statistic(self.full)
+
+        def compute(fitter: Fitter, tables: Tables) -> Floats:
+            quantities = statistic(self._estimation(fitter, Sums(tables, self.domains)))
+            values = self._values(quantities, pairs)
+            return values.reshape(len(values), -1)
+
+        parts = [*(self.domains.factors if self.in_sample else ()), *self.values]
+        return self.solved.replicator.run(compute, self.view, RowKeys(parts))
+
+    def spread(self, statistic: Statistic, pairs: Pairs | None = None) -> Spread:
+        """The statistic with its variance."""
+        quantities, method = statistic(self.full), self.solved.study.variance
+        value = self._values(quantities, pairs)[0]
+        unknown = np.full_like(value, np.nan)
+        if method is None:
+            return Spread(value, unknown, unknown, unknown)
+        analytic = partial(self._analytic, quantities, pairs)
+        draws = None
+        if isinstance(method, Resampling):
+            replicated = self.replicated(statistic, pairs)
+            deviations = replicated.values.reshape(-1, *value.shape) - value
+            variance, share = self._over_replicates(replicated, deviations, np.isfinite(value))
+            if share is None:
+                linear = analytic()
+                share = np.nan_to_num(linear[0] / (linear[0] + linear[1]), nan=1.0)
+            sample, reference = share * variance, (1 - share) * variance
+            draws = value + deviations / replicated.plan.shrink
+        else:
+            sample, reference = analytic()
+        hidden = np.where(np.isfinite(value) & ~self._lone(pairs), 0.0, np.nan)
+        sample, reference = sample + hidden, reference + hidden
+        return Spread(value, sample + reference, sample, reference, draws)
+
+    def _analytic(self, quantities: list[Quantity], pairs: Pairs | None) -> tuple[Floats, Floats]:
+        sandwich = self.solved.sandwich(self.view)
+        found = [sandwich.of_quantity(quantity, self.domains, pairs) for quantity in quantities]
+        return np.array([v.sample for v in found]), np.array([v.reference for v in found])
+
+    def _over_replicates(
+        self, replicated: Replicated, deviations: Floats, known: Mask
+    ) -> tuple[Floats, Floats | None]:
+        """The variance, and the sample's share of it unless replicates change both sources."""
+        parts = replicated.variances(deviations)
+        lost = np.isnan(deviations[~replicated.failed]).mean(axis=0) > MOST_FAILURES
+        if (lost & known).any():
+            warn(
+                f"{(lost & known).sum():,} estimates have no value in over {MOST_FAILURES:.0%} of "
+                "the replicates, because their domains have few rows or clusters. Their standard "
+                "errors are null: merge domains, or use variance='analytic'."
+            )
+        variance = np.where(lost, np.nan, sum(parts.values()))
+        if "both" in parts:
+            return variance, None
+        return variance, np.nan_to_num(parts["sample"] / variance, nan=1.0)
+
+    def _lone(self, pairs: Pairs | None) -> Mask:
+        """A weighted mean of one row shows no spread, which must not pass for certainty."""
+        lone = (self.rows <= 1) & ~self.unknown & ("sample" in self.solved.estimator.averaged)
+        if lone.any():
+            warn(f"The sample has a single row in {self.describe(lone)}. Their intervals are null.")
+        return lone if pairs is None else lone[pairs.left] | lone[pairs.right]

@@ -1,0 +1,300 @@
+"""The fit: what every estimator returns.
+
+The modules that compute are imported inside the methods, to keep ``import polars_nonprob`` free of
+NumPy and numba.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
+
+import polars as pl
+
+from polars_nonprob.data.terms import TermsLike
+from polars_nonprob.data.variables import Column, ColumnList, Frame
+from polars_nonprob.errors import OptionError, suggestion
+from polars_nonprob.options import checks
+from polars_nonprob.options.variance import Interval
+
+if TYPE_CHECKING:
+    from polars_nonprob.results.estimates import Request
+    from polars_nonprob.results.study import Study
+
+FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
+Replicated = Literal["mean", "total"]
+
+
+class Fit(Generic[FrameT]):
+    """An estimator applied to a sample and a reference.
+
+    The models are solved when the first result is collected, and shared by all results. Results
+    are LazyFrames if the sample is one, and DataFrames otherwise.
+    """
+
+    def __init__(
+        self, study: Study, function: Callable[..., Any], arguments: Mapping[str, Any]
+    ) -> None:
+        self._study, self._function, self._arguments = study, function, dict(arguments)
+
+    def _own(self, frame: Frame) -> FrameT:
+        return cast(FrameT, frame)
+
+    def _request(self, by: ColumnList | None, level: float, interval: Interval) -> Request:
+        from polars_nonprob.results.estimates import Request
+
+        return Request.of(self._study, by, level, interval)
+
+    def mean(
+        self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "normal"
+    ) -> FrameT:
+        """The population mean of each target.
+
+        Parameters
+        ----------
+        by
+            Columns or expressions whose values form domains. Null is a domain too. A domain's
+            mean divides by its estimated size, also when `pop_size` is given.
+        level
+            The confidence level.
+        interval
+            ``"normal"``; ``"t"``, with the degrees of freedom of the survey's design, or of the
+            sample if there is no survey; or ``"percentile"``, for a bootstrap.
+
+        Returns
+        -------
+        frame
+            The `by` columns, ``target``, ``estimate``, ``se``, ``ci_lower``, ``ci_upper``, the
+            two sources' parts ``se_sample`` and ``se_reference``, the sample's unweighted value
+            ``naive``, and its number of units ``n``. Rows are sorted by domain, then by target.
+        """
+        from polars_nonprob.results.estimates import of_targets
+
+        return self._own(of_targets(self._request(by, level, interval), "mean"))
+
+    def total(
+        self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "normal"
+    ) -> FrameT:
+        """The population total of each target, as in `mean`.
+
+        ``naive`` is the sample's unweighted mean times the population's or the domain's size.
+        """
+        from polars_nonprob.results.estimates import of_targets
+
+        return self._own(of_targets(self._request(by, level, interval), "total"))
+
+    def proportion(
+        self,
+        column: Column,
+        *,
+        by: ColumnList | None = None,
+        level: float = 0.95,
+        interval: Interval = "normal",
+    ) -> FrameT:
+        """The share of each value of a column of the sample, as in `mean`, with a ``level``.
+
+        The column need not be a target. An outcome model is fitted to each level. Intervals are
+        symmetric on the logit scale, so they stay within 0 and 1.
+        """
+        from polars_nonprob.results.estimates import proportion
+
+        return self._own(proportion(self._request(by, level, interval), column))
+
+    def quantile(
+        self,
+        q: float | Sequence[float],
+        *,
+        by: ColumnList | None = None,
+        level: float = 0.95,
+        interval: Interval = "normal",
+    ) -> FrameT:
+        """Quantiles of each target, as in `mean`, with a column ``quantile``.
+
+        Intervals are Woodruff's. A limit beyond the range of the sample is null.
+        """
+        from polars_nonprob.results.quantiles import quantile
+
+        return self._own(quantile(self._request(by, level, interval), q))
+
+    def ratio(
+        self,
+        numerator: Column,
+        denominator: Column,
+        *,
+        by: ColumnList | None = None,
+        level: float = 0.95,
+        interval: Interval = "normal",
+    ) -> FrameT:
+        """The ratio of the means of two columns of the sample, as in `mean`.
+
+        They need not be targets. The result names them in ``numerator`` and ``denominator``.
+        """
+        from polars_nonprob.results.estimates import ratio
+
+        return self._own(ratio(self._request(by, level, interval), numerator, denominator))
+
+    def contrast(
+        self,
+        by: ColumnList,
+        *,
+        baseline: Any = None,
+        all_pairs: bool = False,
+        within: ColumnList | None = None,
+        level: float = 0.95,
+        interval: Interval = "normal",
+    ) -> FrameT:
+        """Each domain's mean less that of a baseline domain, as in `mean`.
+
+        Parameters
+        ----------
+        by
+            The columns of the domains. Each comes back with a twin, such as ``size_baseline``.
+        baseline
+            The baseline's value, or a tuple for several columns. By default, the first domain.
+        all_pairs
+            Compare each domain with every earlier one instead.
+        within
+            Further columns, within whose values the comparisons are made.
+        """
+        from polars_nonprob.results.contrasts import contrast
+
+        checks.flag("all_pairs", all_pairs)
+        if all_pairs and baseline is not None:
+            raise OptionError("baseline= does not apply with all_pairs=True. Leave it out.")
+        study = self._study
+        compared = len(study.inputs.groups(by, study.estimator.sides))
+        if not compared:
+            raise OptionError("contrast() needs by=, the columns whose domains are compared.")
+        given = len(baseline) if isinstance(baseline, tuple | list) else 1
+        if baseline is not None and given != compared:
+            raise OptionError(f"baseline={baseline!r} must have one value for each column of by=.")
+        request = self._request([*_listed(within), *_listed(by)], level, interval)
+        return self._own(contrast(request, compared, baseline, all_pairs))
+
+    def weights(self, name: str = "weight", *, propensity: str | None = None) -> FrameT:
+        """Every row and column of the sample, in order, with its propensity and weight.
+
+        The weight includes the row's case weight. Rows that the fit dropped have nulls.
+
+        Parameters
+        ----------
+        name
+            The name of the weight column.
+        propensity
+            Another name for the column ``propensity``.
+        """
+        from polars_nonprob.results.rows import weights
+
+        return self._own(weights(self._study, name, propensity))
+
+    def imputed(self, name: str | Mapping[str, str] | None = None) -> FrameT:
+        """Every row and column of the reference, in order, with the imputed targets.
+
+        Parameters
+        ----------
+        name
+            Other names than the targets' own: a pattern such as ``"{target}_imputed"``, or a
+            dict by target.
+        """
+        from polars_nonprob.results.rows import imputed
+
+        return self._own(imputed(self._study, name))
+
+    def predict(
+        self,
+        frame: Frame,
+        *,
+        name: str | Mapping[str, str] | None = None,
+        propensity: str | None = None,
+    ) -> FrameT:
+        """New rows with their propensity and predicted targets, named as in `imputed`."""
+        from polars_nonprob.results.rows import predict
+
+        return self._own(predict(self._study, frame, name, propensity))
+
+    def replicates(self, *, by: ColumnList | None = None, statistic: Replicated = "mean") -> FrameT:
+        """Each replicate's estimates: ``replicate``, the `by` columns, ``target``, ``estimate``."""
+        from polars_nonprob.results.replicates import replicates
+
+        checks.choice("statistic", statistic, Replicated)
+        return self._own(replicates(self._study, by, statistic))
+
+    def replicate_weights(self, name: str = "weight") -> FrameT:
+        """The sample's rows with each replicate's final weights: ``weight_1``, ``weight_2``, ...
+
+        They carry the variance of the survey and of the refitted models. `replicate_scales` says
+        how to combine them. A lazy jackknife has columns for as many replicates as it could
+        need, and those that it does not need are null.
+        """
+        from polars_nonprob.results.replicates import replicate_weights
+
+        return self._own(replicate_weights(self._study, name))
+
+    def replicate_scales(self) -> FrameT:
+        """``replicate``, the ``source`` that it changes, and its ``scale``, null if it failed.
+
+        An estimate's variance is the sum of scale × (replicate's estimate − estimate)².
+        """
+        from polars_nonprob.results.replicates import replicate_scales
+
+        return self._own(replicate_scales(self._study))
+
+    def coefficients(self) -> FrameT:
+        """``model``, ``target``, ``term``, ``estimate`` and ``se`` of each column that was kept."""
+        from polars_nonprob.results.coefficients import coefficients
+
+        return self._own(coefficients(self._study))
+
+    def balance(self, terms: TermsLike | None = None) -> FrameT:
+        """How the sample compares with the reference, before and after weighting.
+
+        Parameters
+        ----------
+        terms
+            Any terms that both sources have. By default, those of the fit.
+
+        Returns
+        -------
+        frame
+            For each number and level: its mean in the ``reference``, ``unweighted`` and
+            ``weighted``; the differences in the reference's standard deviations, ``smd_before``
+            and ``smd_after``; and ``total_difference``, the weighted total less the reference's.
+        """
+        from polars_nonprob.results.balance import balance
+
+        return self._own(balance(self._study, terms))
+
+    def summary(self) -> FrameT:
+        """One row with the options, the sizes, the spread of the weights and the convergence."""
+        from polars_nonprob.results.summary import summary
+
+        return self._own(summary(self._study))
+
+    def update(self, **options: Any) -> Fit[FrameT]:
+        """A new fit with some arguments changed, such as ``target`` or ``link``."""
+        known = inspect.signature(self._function).parameters
+        for name in options.keys() - known.keys():
+            raise OptionError(
+                f"{self._function.__name__} has no option {name!r}.{suggestion(name, known)}"
+            )
+        return self._function(**self._arguments | options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self._function, self._arguments)
+
+    def __repr__(self) -> str:
+        from polars_nonprob.results.summary import options
+
+        shown = ", ".join(f"{k}={v!r}" for k, v in options(self._study).items() if v is not None)
+        return f"Fit({shown})"
+
+
+def _rebuild(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+    return function(**arguments)
+
+
+def _listed(columns: ColumnList | None) -> list[Column]:
+    if columns is None:
+        return []
+    return [columns] if isinstance(columns, str | pl.Expr) else list(columns)

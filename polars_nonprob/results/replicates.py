@@ -1,0 +1,142 @@
+"""Frames of replicates: their estimates, their scales, and their weights row by row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import polars as pl
+from polars.io.plugins import register_io_source
+
+from polars_nonprob.data.references import Survey
+from polars_nonprob.data.table import CHUNK_ROWS, Chunk
+from polars_nonprob.data.threads import ordered
+from polars_nonprob.data.variables import ColumnList, Frame
+from polars_nonprob.errors import OptionError
+from polars_nonprob.inference.exports import RowExport
+from polars_nonprob.inference.statistics import Each
+from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.options.variance import Jackknife, Resampling
+from polars_nonprob.results.estimates import by_schema
+from polars_nonprob.results.evaluation import Evaluation, Grouping
+from polars_nonprob.results.row_reader import own_reader
+from polars_nonprob.results.rows import require_free, require_weights
+from polars_nonprob.results.study import Solved, Study
+
+
+def _method(study: Study, result: str) -> Resampling:
+    if not isinstance(study.variance, Resampling):
+        raise OptionError(
+            f"{result} needs replicates, but the fit has variance={study.variance!r}. Use "
+            "fit.update(variance=pn.Bootstrap(500)), pn.Jackknife() or pn.BRR()."
+        )
+    return study.variance
+
+
+def replicates(study: Study, by: ColumnList | None, kind: str) -> Frame:
+    """The mean or total of each target in each replicate, null where the replicate failed."""
+    _method(study, "replicates()")
+    study.inputs.require_targets("replicates()")
+    grouping = Grouping.of(study, study.inputs.groups(by, study.estimator.sides))
+    own = by_schema(study, grouping, ["replicate", "target", "estimate"])
+
+    def build(solved: Solved) -> pl.DataFrame:
+        evaluation, responses = Evaluation(solved, grouping), solved.numbers("replicates()")
+        values = evaluation.replicated(Each(kind, responses)).values
+        values = values.reshape(len(values), len(responses), -1).transpose(0, 2, 1)
+        replicate, domain, target = (index.ravel() for index in np.indices(values.shape))
+        return pl.DataFrame(
+            [
+                pl.Series("replicate", replicate + 1),
+                *(column.gather(domain) for column in evaluation.domains.frame(own)),
+                pl.Series("target", [response.name for response in responses]).gather(target),
+                pl.Series("estimate", values.ravel()),
+            ]
+        )
+
+    schema = {"replicate": pl.Int64, **own, "target": pl.String, "estimate": pl.Float64}
+    return study.frame(schema, build)
+
+
+def replicate_scales(study: Study) -> Frame:
+    """What each replicate changes, and the factor of its squared deviation."""
+    _method(study, "replicate_scales()")
+
+    def build(solved: Solved) -> pl.DataFrame:
+        plan, failed = solved.replicator.plan, solved.failed_replicates
+        scales, sources = np.where(failed, np.nan, plan.scales), np.array(plan.sources)
+        for source in set(plan.sources):
+            scales[sources == source] /= 1 - failed[sources == source].mean()
+        numbers = np.arange(1, scales.size + 1)
+        return pl.DataFrame({"replicate": numbers, "source": plan.sources, "scale": scales})
+
+    return study.frame({"replicate": pl.Int64, "source": pl.String, "scale": pl.Float64}, build)
+
+
+def _most_replicates(study: Study, method: Resampling) -> int:
+    """The number of replicates. For a jackknife, only the rows can say if there are fewer."""
+    reference = study.inputs.reference
+    if not isinstance(method, Jackknife):
+        return method.n
+    if not isinstance(reference, Survey):
+        return method.groups
+    return method.groups + (len(reference.design().replicates) or method.groups)
+
+
+def replicate_weights(study: Study, name: str) -> Frame:
+    """The sample's rows with a column of weights for each replicate, made batch by batch."""
+    count = _most_replicates(study, _method(study, "replicate_weights()"))
+    require_weights(study, "replicate_weights()")
+    names = [f"{name}_{replicate + 1}" for replicate in range(count)]
+    schema = study.inputs.schemas["sample"]
+    require_free(dict.fromkeys(names, "name"), schema, "sample")
+    if not study.inputs.lazy:
+        return pl.concat(_batches(study, names))
+
+    def source(
+        wanted: list[str] | None, predicate: pl.Expr | None, rows: int | None, _: int | None
+    ) -> Iterator[pl.DataFrame]:
+        for batch in _batches(study, names):
+            unused = names[batch.width - len(schema) :]
+            batch = batch.with_columns(pl.lit(None, pl.Float64).alias(name) for name in unused)
+            if rows is not None:
+                batch, rows = batch.head(rows), max(0, rows - batch.height)
+            batch = batch if predicate is None else batch.filter(predicate)
+            yield batch if wanted is None else pl.DataFrame(map(batch.get_column, wanted))
+            if rows == 0:
+                return
+
+    return register_io_source(source, schema={**schema, **dict.fromkeys(names, pl.Float64)})
+
+
+def _batches(study: Study, names: list[str]) -> Iterator[pl.DataFrame]:
+    reader = own_reader(study, "sample")
+    solved, failed = study.run(lambda solved: (solved, solved.failed_replicates))
+    export = RowExport(solved.replicator)
+    frame = study.inputs.frames["sample"]
+    for rows in frame.collect_batches(chunk_size=CHUNK_ROWS, engine="streaming"):
+        read = rows.select(*reader.expressions(), pl.int_range(pl.len()).alias("row"))
+        chunk, kept = reader.usable(solved, read)
+        drawn = kept & (chunk.count[0] > 0)
+        draw = export.next_rows(chunk[solved.data.keys["sample"]][drawn], chunk.count[0][drawn])
+        work = partial(_weights, solved, chunk, drawn, draw)
+        values = np.concatenate(list(ordered(work, solved.replicator.batches)))
+        values[:, ~kept], values[failed] = np.nan, np.nan
+        yield rows.hstack(
+            [pl.Series(n, v, nan_to_null=True) for n, v in zip(names, values, strict=False)]
+        )
+    export.finish()
+
+
+def _weights(
+    solved: Solved, chunk: Chunk, drawn: Mask, draw: Callable[[int], Floats], batch: range
+) -> Floats:
+    """Each replicate's draw for the rows, times their weight under its refitted models."""
+    weight = solved.estimator.weight(solved.replicator.fitter(batch), solved.first)
+    assert weight is not None
+    values = np.zeros((len(batch), chunk.size))
+    with np.errstate(all="ignore"):
+        refitted = weight.at(Chunk(chunk.segment)).value[:, drawn]
+        values[:, drawn] = np.array([draw(replicate) for replicate in batch]) * refitted
+    return values

@@ -1,0 +1,143 @@
+"""A fit's plan, and its state once the first result has been collected."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data.covariates import Number, require_number
+from polars_nonprob.data.dataset import Dataset, View
+from polars_nonprob.data.inputs import Inputs
+from polars_nonprob.data.keys import RowKeys
+from polars_nonprob.data.table import Tables
+from polars_nonprob.data.variables import Frame
+from polars_nonprob.estimators.base import Estimator
+from polars_nonprob.inference.replicates import Replicator
+from polars_nonprob.inference.sandwich import Sandwich
+from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.fitter import Control, Fitter
+from polars_nonprob.options.variance import Resampling, VarianceMethod
+
+_Value = TypeVar("_Value")
+
+
+@dataclass
+class Study:
+    """Everything that defines a fit. Making one reads no row.
+
+    Attributes
+    ----------
+    control
+        Gives the solver's settings. It may have to collect a frame of starting values.
+    """
+
+    inputs: Inputs
+    estimator: Estimator
+    variance: VarianceMethod
+    pop_size: float | None
+    progress: bool | None
+    seed: int
+    control: Callable[[], Control]
+    _solved: Solved | None = field(default=None, init=False)
+    _lock: threading.RLock = field(default_factory=threading.RLock, init=False)
+
+    @property
+    def solved(self) -> Solved | None:
+        """The state, if some result has been collected."""
+        return self._solved
+
+    def run(self, compute: Callable[[Solved], _Value]) -> _Value:
+        """Compute something from the solved fit. Results take turns, each on all threads."""
+        with self._lock, np.errstate(all="ignore"):
+            if self._solved is None:
+                self._solved = Solved(self)
+            return compute(self._solved)
+
+    def frame(self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]) -> Frame:
+        """A result of the fit's own kind: deferred if the sample is lazy."""
+        return self.deferred(schema, compute) if self.inputs.lazy else self._made(schema, compute)
+
+    def deferred(
+        self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]
+    ) -> pl.LazyFrame:
+        """A result that is computed when it is collected."""
+        return pl.defer(lambda: self._made(schema, compute), schema=dict(schema))
+
+    def _made(
+        self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]
+    ) -> pl.DataFrame:
+        made = self.run(compute)
+        columns = (made.get_column(name).cast(dtype) for name, dtype in schema.items())
+        return pl.DataFrame([c.fill_nan(None) if c.dtype.is_float() else c for c in columns])
+
+
+class Solved:
+    """The sources as read, and the models as solved.
+
+    Attributes
+    ----------
+    responses
+        The numeric targets. Text targets get their models when a proportion asks for them.
+    roots
+        Where the solver stopped in the fit's own models.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self.study, self.estimator = study, study.estimator
+        self.data = Dataset(study.inputs, study.pop_size, study.progress)
+        self.fitter = Fitter(self.data, study.control())
+        self.responses = [target for target in self.data.targets if isinstance(target, Number)]
+        if self.estimator.weights_by_target:
+            self.numbers("this estimator")
+        self.estimator.coefficients(self.fitter, self.responses)
+        self.estimator.review(self.fitter, self.responses)
+        self.roots = list(self.fitter.roots.values())
+
+    def numbers(self, purpose: str) -> list[Number]:
+        """All targets, which must be numeric."""
+        return [require_number(target, purpose) for target in self.data.targets]
+
+    @property
+    def first(self) -> Number | None:
+        """The target whose weights stand for the fit's."""
+        return self.responses[0] if self.responses else None
+
+    @property
+    def weight(self) -> Curve | None:
+        """The weight of a sample unit, if there is one."""
+        return self.estimator.weight(self.fitter, self.first)
+
+    def sandwich(self, view: View) -> Sandwich:
+        """The analytic variance on the tables of `view`."""
+        return (
+            self._sandwich
+            if view.readings == self.data.base.readings
+            else Sandwich(self.fitter, view)
+        )
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        return Sandwich(self.fitter, self.data.base)
+
+    @cached_property
+    def replicator(self) -> Replicator:
+        """The replicate engine. The variance method must be one that resamples."""
+        assert isinstance(self.study.variance, Resampling)
+        return Replicator(self.fitter, self.weight, self.study.variance, self.study.progress)
+
+    @cached_property
+    def failed_replicates(self) -> Mask:
+        """Solve the fit's own models in every replicate, and say in which that failed."""
+
+        def refit(fitter: Fitter, tables: Tables) -> Floats:
+            self.estimator.coefficients(fitter, self.responses)
+            return np.zeros((fitter.replicates, 0))
+
+        return self.replicator.run(refit, self.data.base, RowKeys([])).failed
