@@ -128,7 +128,11 @@ def _clustered(covariates: pl.DataFrame, size: int, rng: np.random.Generator) ->
     for stratum, (own, count) in enumerate(zip(strata.reshape(_STRATA, -1), drawn, strict=True)):
         chosen = rng.choice(own, count, replace=False)
         rows = rng.permuted(members[chosen], axis=1)[:, :5].ravel()
-        design = {"stratum": stratum, "cluster": np.repeat(chosen, 5), "clusters": clusters}
+        design: dict[str, Any] = {
+            "stratum": stratum,
+            "cluster": np.repeat(chosen, 5),
+            "clusters": clusters,
+        }
         weight = clusters / count * _CLUSTER / 5
         parts.append(covariates[rows].with_columns(**design, units=_CLUSTER, weight=weight))
     return Survey(

@@ -20,6 +20,7 @@ from polars_nonprob.results.fit import Fit
 if TYPE_CHECKING:
     from polars_nonprob.estimators.base import Estimator
     from polars_nonprob.models.fitter import Control, Starts
+    from polars_nonprob.results.study import Study
 
 Start: TypeAlias = Mapping[str, float] | Mapping[str, Mapping[str, float]] | Frame | None
 _Parameters = ParamSpec("_Parameters")
@@ -79,9 +80,19 @@ def estimator_function(function: Callable[_Parameters, _Result]) -> Callable[_Pa
             raise OptionTypeError(f"{function.__name__}(): {error}.") from None
         return function(*args, **kwargs)
 
-    text = inspect.cleandoc(function.__doc__ or "")
-    checked.__doc__ = text.replace("{first}", _FIRST).replace("{last}", _LAST)
-    return checked
+    return documenting(first=_FIRST, last=_LAST)(checked)
+
+
+def documenting(**passages: str) -> Callable[[_Result], _Result]:
+    """Replace ``{name}`` in a docstring with text that several functions share."""
+
+    def fill(function: _Result) -> _Result:
+        function.__doc__ = inspect.cleandoc(function.__doc__ or "")
+        for name, passage in passages.items():
+            function.__doc__ = function.__doc__.replace(f"{{{name}}}", passage)
+        return function
+
+    return fill
 
 
 class Call:
@@ -110,8 +121,14 @@ class Call:
         if given["engine"] is not None:
             raise OptionError("engine= is not supported yet. Leave it out.")
 
-    def fit(self, estimator: Estimator, models: Sequence[str]) -> Fit[Any]:
-        """The fit of an estimator whose `models` have coefficients."""
+    def fit(
+        self,
+        estimator: Estimator,
+        models: Sequence[str],
+        study: type[Study] | None = None,
+        kind: type[Fit[Any]] = Fit,
+    ) -> Any:
+        """The fit of an estimator whose `models` have coefficients, as an instance of `kind`."""
         from polars_nonprob.models.fitter import Control
         from polars_nonprob.results.study import Study
 
@@ -123,7 +140,9 @@ class Call:
 
         pop_size = None if given["pop_size"] is None else float(given["pop_size"])
         options = given["variance"], pop_size, given["progress"], int(given["seed"])
-        return Fit(Study(self.inputs, estimator, *options, control), self.function, given)
+        return kind(
+            (study or Study)(self.inputs, estimator, *options, control), self.function, given
+        )
 
 
 def _check_variance(variance: object, reference: object) -> None:

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
-from polars_nonprob.api.common import Call, Start, estimator_function
-from polars_nonprob.api.models import Family, Link, Method, outcome_model, selection_model
+from polars_nonprob.api.common import Call, Start, documenting, estimator_function
+from polars_nonprob.api.outcome import Family, outcome_model
+from polars_nonprob.api.selection import OPTIONS, Link, Method, Trim, selection_model, trimmed
 from polars_nonprob.data.inputs import Nulls
 from polars_nonprob.data.references import Population, Reference
 from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import Column, ColumnList
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import VarianceMethod
-from polars_nonprob.results.fit import Fit, FrameT
+from polars_nonprob.results.fit import Fit
+from polars_nonprob.results.fit_base import FrameT
 
 
 @estimator_function
+@documenting(selection=OPTIONS)
 def ipw(
     frame: FrameT,
     target: ColumnList | None = None,
@@ -24,6 +27,7 @@ def ipw(
     reference: Reference,
     method: Method | None = None,
     link: Link = "logit",
+    trim: Trim = None,
     variance: VarianceMethod = "analytic",
     pop_size: float | None = None,
     case_weights: Column | None = None,
@@ -42,19 +46,14 @@ def ipw(
     {first}
     selection
         The terms that explain who is in the sample.
-    method
-        How π is fitted. ``"mle"``, the default, maximises the pseudo-likelihood. ``"calibrated"``,
-        the default with `Totals`, makes the weighted totals of the terms equal the reference's.
-        ``"gee"`` makes the sample's totals equal those that π predicts.
-    link
-        The link of π.
+    {selection}
     {last}
     """
     call = Call(ipw, locals())
     from polars_nonprob.estimators.ipw import Ipw
 
     terms = call.inputs.terms(selection, "selection")
-    return call.fit(Ipw(selection_model(call.inputs, terms, method, link)), ["selection"])
+    return call.fit(Ipw(trimmed(selection_model(call, terms), trim)), ["selection"])
 
 
 @estimator_function
@@ -102,6 +101,7 @@ def mass_impute(
 
 
 @estimator_function
+@documenting(selection=OPTIONS)
 def doubly_robust(
     frame: FrameT,
     target: ColumnList,
@@ -111,6 +111,7 @@ def doubly_robust(
     reference: Reference,
     method: Method | None = None,
     link: Link = "logit",
+    trim: Trim = None,
     family: Family = "gaussian",
     combine: bool = False,
     minimize_bias: bool = False,
@@ -132,8 +133,9 @@ def doubly_robust(
     Parameters
     ----------
     {first}
-    selection, method, link
-        The selection model, as in `ipw`.
+    selection
+        The terms that explain who is in the sample.
+    {selection}
     outcome, family
         The outcome model, as in `mass_impute`.
     combine
@@ -145,6 +147,7 @@ def doubly_robust(
     """
     call = Call(doubly_robust, locals())
     from polars_nonprob.estimators.doubly_robust import DoublyRobust, MinimumBias
+    from polars_nonprob.models.selection import Propensity
 
     checks.flag("combine", combine)
     checks.flag("minimize_bias", minimize_bias)
@@ -153,7 +156,12 @@ def doubly_robust(
     if combine or minimize_bias:
         first = second = first.union(second)
     if minimize_bias:
-        checks.unused("with minimize_bias=True, which has its own equations", method=method)
-    models = selection_model(inputs, first, method, link), outcome_model(inputs, second, family)
-    estimator = MinimumBias(*models) if minimize_bias else DoublyRobust(*models)
+        checks.unused(
+            "with minimize_bias=True, which has its own equations", method=method, trim=trim
+        )
+    chance, mean = selection_model(call, first), outcome_model(inputs, second, family)
+    estimator = DoublyRobust(trimmed(chance, trim), mean)
+    if minimize_bias:
+        assert isinstance(chance, Propensity)
+        estimator = MinimumBias(chance, mean)
     return call.fit(estimator, ["selection", "outcome"])

@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_nonprob.api import estimators
+from polars_nonprob.api import calibration, estimators, heckman, mrp, nonignorable, two_arm
 from polars_nonprob.data.variables import Frame
 
 
@@ -35,3 +35,9 @@ class Namespace:
     ipw = _method(estimators.ipw)
     mass_impute = _method(estimators.mass_impute)
     doubly_robust = _method(estimators.doubly_robust)
+
+
+for _module in (calibration, two_arm, nonignorable, heckman, mrp):
+    for _name in _module.__all__:
+        if _name.islower():
+            setattr(Namespace, _name, _method(getattr(_module, _name)))

@@ -228,11 +228,11 @@ def _require_same_kind(variable: Variable, seen: Mapping[Side, Seen]) -> None:
         )
 
 
-def target(variable: Variable, seen: Seen) -> Covariate:
+def by_itself(variable: Variable, seen: Seen, side: Side) -> Covariate:
     """A target is a number, unless it is text that is not binary, or its levels are wanted."""
     if variable.role != "factor" and (seen.levels is None or labels.are_binary(seen.levels)):
-        return Number(variable, {"sample": seen})
-    return Factor(variable, {"sample": seen})
+        return Number(variable, {side: seen})
+    return Factor(variable, {side: seen})
 
 
 def require_number(found: Covariate, purpose: str) -> Number:

@@ -86,12 +86,15 @@ class Dataset:
         self._covariates: dict[Variable, Covariate] = {}
         self._features: dict[Variable, tuple[Feature, ...]] = {}
         self._layouts: dict[tuple[Terms, bool], Layout] = {}
-        self._targets: dict[str, Covariate] = {}
+        self._columns: dict[tuple[Variable, str, Side], Covariate] = {}
         found = [self.covariate(variable, self.base) for variable in inputs.covariates]
         self.targets = [self.target(variable, self.base) for variable in inputs.targets]
         for covariate in found:
             _warn_of_codes(covariate)
-        self.keys = {"sample": RowKeys(found + self.targets), "reference": RowKeys(found)}
+        self.keys = {
+            side: RowKeys(found + [self.column(variable, side) for variable in own])
+            for side, own in inputs.own.items()
+        }
 
     def _source(self, side: Side, progress: bool | None) -> Source:
         inputs, reference, query = (
@@ -167,18 +170,20 @@ class Dataset:
 
     def target(self, variable: Variable, view: View) -> Covariate:
         """What a variable of the sample is, when something is estimated of it."""
-        key = f"{variable.role}:{variable.source}:{variable.name}"
-        if key not in self._targets:
-            reading = view.readings["sample"]
-            seen = reading.seen(variable)
-            if seen.nulls:
-                count = reading.profile.nulls_kept[reading.query.field(variable)]
+        return self.column(variable, "sample", view)
+
+    def column(self, variable: Variable, side: Side, view: View | None = None) -> Covariate:
+        """What a variable without nulls is in one source: a number, or else a factor."""
+        key = (variable, variable.name, side)
+        if key not in self._columns:
+            reading = (view or self.base).readings[side]
+            if count := reading.profile.nulls_kept[reading.query.field(variable)]:
                 raise InputError(
-                    f"{variable.name!r} is null in {counted(count, 'row')} of the sample. Fill "
+                    f"{variable.name!r} is null in {counted(count, 'row')} of the {side}. Fill "
                     "them, or make it a target of the fit and pass nulls='drop'."
                 )
-            self._targets[key] = covariates.target(variable, seen)
-        return self._targets[key]
+            self._columns[key] = covariates.by_itself(variable, reading.seen(variable), side)
+        return self._columns[key]
 
     def layout(self, terms: Terms, view: View | None = None, every_level: bool = False) -> Layout:
         """The model columns of some terms."""
@@ -186,7 +191,8 @@ class Dataset:
         if (terms, every_level) not in self._layouts:
             ingredients = {v: self._ingredient(v, view) for v in terms.variables}
             layout = Layout(terms, ingredients, every_level)
-            if view.totals:
+            shared = every_level or set(terms.variables) <= set(self.inputs.covariates)
+            if view.totals and shared:
                 view.totals.add(layout)
             self._layouts[terms, every_level] = layout
         return self._layouts[terms, every_level]

@@ -70,6 +70,10 @@ class Design:
     replicates: Floats | None = None
     factors: Floats | None = None
 
+    def by_cell(self, weights: Floats) -> Floats:
+        """Sum (replicates, rows) weights to (replicates, cells)."""
+        return np.array([np.bincount(self.cell + 1, row, self.cells + 1)[1:] for row in weights])
+
     @property
     def degrees(self) -> int:
         """The degrees of freedom: first-stage units less strata, or the replicates' rank less 1."""

@@ -21,6 +21,7 @@ from polars_nonprob.data.variables import (
     ColumnList,
     Frame,
     Resolver,
+    Role,
     Schema,
     Side,
     Variable,
@@ -38,7 +39,9 @@ class Inputs:
     Attributes
     ----------
     covariates
-        The variables of all models.
+        The variables of all models that both sources have.
+    own
+        The further variables that each source is read with. They may not be null.
     """
 
     def __init__(
@@ -69,6 +72,7 @@ class Inputs:
             found = resolver.one(case_weights, "case_weights", "number")
             self.case_weights = numeric(found, resolver, "case_weights")
         self.covariates: list[Variable] = []
+        self.own: dict[Side, list[Variable]] = {"sample": list(self.targets), "reference": []}
 
     def terms(self, given: TermsLike, argument: str) -> Terms:
         """Resolve the terms of a model, and add their variables to those that the fit reads."""
@@ -81,6 +85,20 @@ class Inputs:
         self.require_in_reference(terms, argument)
         self.covariates += [v for v in terms.variables if v not in self.covariates]
         return terms
+
+    def sample_terms(self, given: TermsLike, argument: str) -> Terms:
+        """Resolve terms that only the sample needs to have. They may include a target."""
+        terms = self.resolve(given, argument)
+        self.own["sample"] += [v for v in terms.variables if v not in self.own["sample"]]
+        return terms
+
+    def column(self, item: Column, side: Side, argument: str, role: Role = "number") -> Variable:
+        """Resolve a further column of one source, and add it to those that the fit reads."""
+        if side == "reference":
+            self.require_rows(f"{argument}=")
+        resolver = self.resolver if side == "sample" else Resolver(self.schemas[side], side)
+        self.own[side].append(resolver.one(item, argument, role))
+        return self.own[side][-1]
 
     def resolve(self, given: TermsLike, argument: str) -> Terms:
         """Resolve terms on the sample. Selectors pass over the targets and the case weights."""

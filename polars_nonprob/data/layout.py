@@ -141,7 +141,10 @@ class Layout(Encoder[Matrix]):
             skipped = int(complete and constant and not every_level)
             constant |= complete
             name = ":".join(variable.name for variable in product)
-            for chosen in itertools.product(*([p] if isinstance(p, Factor) else p for p in parts)):
+            choices: list[Sequence[Factor | Feature]] = [
+                [p] if isinstance(p, Factor) else p for p in parts
+            ]
+            for chosen in itertools.product(*choices):
                 centred = frozenset(
                     part
                     for part, lower in zip(chosen, implied, strict=True)

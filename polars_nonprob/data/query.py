@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.references import Survey, Totals
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import Chunk, Dictionary, Segment
-from polars_nonprob.data.variables import Field, Schema, Side, Variable, column
+from polars_nonprob.data.variables import Field, Schema, Side, Variable, column, is_text
 from polars_nonprob.kernels.hashing import Interner
-from polars_nonprob.kernels.jit import Codes
+from polars_nonprob.kernels.jit import Codes, Hashes
 
-WEIGHT, BLANK = "weight", "blank"
+WEIGHT, BLANK, KEY = "weight", "blank", "key"
 _MICROSECONDS_A_DAY = 86_400e6
 
 
@@ -61,6 +61,25 @@ class Query:
             read.append(self.weight.expr.cast(pl.Float64).alias(WEIGHT))
         return read
 
+    def key(self) -> pl.Expr:
+        """A 64-bit key of the fields that `expressions` gave. Equal rows have equal keys.
+
+        It is a sum of the fields' codes or hashes with random odd multipliers, which wraps
+        around. Two of a million distinct rows share a key with a chance near 1e-7.
+        """
+        key, multipliers = pl.repeat(0, pl.len(), dtype=pl.UInt64), random.Random(0)
+        for i, (name, variable) in enumerate(self.variables.items()):
+            dtype, value = variable.dtype(self.schema, self.side), pl.col(str(i))
+            if name.coded and is_text(dtype):
+                value = value.to_physical().cast(pl.UInt64).fill_null(2**32)
+            elif dtype == pl.Boolean:
+                value = value.cast(pl.UInt64).fill_null(2)
+            else:
+                value = value.hash()
+            value = value * pl.lit(multipliers.getrandbits(64) | 1, pl.UInt64)
+            key = key + value if i else value
+        return key.alias(KEY)
+
     def blank(self, *, everywhere: bool, also: Iterable[Variable] = ()) -> pl.Expr:
         """Whether a row is null in every column, or only in every column that is used."""
         used = [*self.variables.values(), *also, *([self.weight] if self.weight else [])]
@@ -87,10 +106,10 @@ def source_query(inputs: Inputs, side: Side) -> Query:
     """The query that a fit reads one of its sources with."""
     reference, schema = inputs.reference, inputs.schemas[side]
     if side == "sample":
-        return model_query(inputs, side, schema, inputs.case_weights, inputs.targets)
+        return model_query(inputs, side, schema, inputs.case_weights, inputs.own[side])
     assert not isinstance(reference, Totals)
     weight = reference.design().weights if isinstance(reference, Survey) else reference.counts()
-    return model_query(inputs, side, schema, weight)
+    return model_query(inputs, side, schema, weight, inputs.own[side])
 
 
 def _prepared(variable: Variable, dtype: pl.DataType, coded: bool) -> pl.Expr:
@@ -116,13 +135,10 @@ def _as_number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     return expr.to_physical().cast(pl.Float64) if dtype == pl.Date else expr.cast(pl.Float64)
 
 
-def raw(series: pl.Series, coded: bool) -> Any:
-    """An array whose entries are equal where the series' are: floats, or opaque keys."""
-    if not coded:
-        return series.to_numpy()
+def _keys(series: pl.Series) -> Hashes:
     if isinstance(series.dtype, pl.Categorical | pl.Enum):
-        keys = series.to_physical().cast(pl.UInt32)
-        return (keys.fill_null(2**32 - 1) if keys.has_nulls() else keys).to_numpy()
+        keys = series.to_physical().cast(pl.UInt64)
+        return (keys.fill_null(2**32) if keys.has_nulls() else keys).to_numpy()
     return series.hash().to_numpy()
 
 
@@ -142,7 +158,7 @@ class Coder:
     def codes(self, series: pl.Series) -> Codes:
         """The code of each entry."""
         before = self.count
-        codes, firsts = self._interner.add(raw(series, True).astype(np.uint64, copy=False))
+        codes, firsts = self._interner.add(_keys(series))
         if firsts.size or not self._values:
             new = series.gather(firsts)
             self._values.append(new)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,12 @@ import polars as pl
 from polars_nonprob.data import labels
 from polars_nonprob.data.formula import MAX_COLUMNS
 from polars_nonprob.data.profile import FEW_VALUES, Moments, Profile
-from polars_nonprob.data.query import BLANK, WEIGHT, Coder, Query, raw
+from polars_nonprob.data.query import BLANK, KEY, WEIGHT, Coder, Query
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import CHUNK_ROWS, Dictionary, Segment, ones
 from polars_nonprob.data.threads import progress_bar
 from polars_nonprob.data.variables import Field, unreadable
-from polars_nonprob.kernels.hashing import Interner, hash_rows
+from polars_nonprob.kernels.hashing import Interner
 from polars_nonprob.kernels.jit import Codes, Floats, Mask
 from polars_nonprob.kernels.sums import add_by_code, describe
 
@@ -40,8 +42,11 @@ def scan(frame: pl.LazyFrame, query: Query, progress: bool | None, part: int = 0
     """Read `frame`. Its other columns are read too only if some row may be blank."""
     for everywhere in (False, True):
         scanner = Scanner(query, part)
-        selected = frame.select(*query.expressions(), query.blank(everywhere=everywhere))
-        if _feed(selected, scanner, everywhere, progress):
+        # The flag would keep Polars from decoding text straight to codes, so go without if we can.
+        plain = query.variables and all(variable.plain for variable in query.variables.values())
+        flags = [] if plain and not everywhere else [query.blank(everywhere=everywhere)]
+        selected = frame.select(*query.expressions(), *flags)
+        if _feed(selected.with_columns(query.key()), scanner, everywhere, progress):
             break
     return scanner.finish()
 
@@ -53,8 +58,7 @@ def _feed(frame: pl.LazyFrame, scanner: Scanner, certain: bool, progress: bool |
     def take(batch: pl.DataFrame) -> bool:
         nonlocal stopped
         advance(batch.height)
-        blank = batch.get_column(BLANK)
-        if blank.any():
+        if (blank := _blank(batch)) is not None and blank.any():
             stopped = not certain
             scanner.profile.blank += int(blank.sum())
             batch = batch.filter(~blank)
@@ -70,18 +74,26 @@ def _feed(frame: pl.LazyFrame, scanner: Scanner, certain: bool, progress: bool |
     return not stopped
 
 
+def _blank(batch: pl.DataFrame) -> pl.Series | None:
+    if BLANK in batch.columns:
+        return batch.get_column(BLANK)
+    fields = [series for series in batch if series.name != KEY]
+    if all(series.has_nulls() for series in fields):
+        return reduce(operator.and_, (series.is_null() for series in fields))
+    return None
+
+
 class _Cells:
     """The distinct rows so far, with how many rows and how much weight each stands for."""
 
-    def __init__(self, fields: list[Field]) -> None:
-        self.fields, self.interner = fields, Interner()
+    def __init__(self) -> None:
+        self.interner = Interner()
         self.firsts: list[pl.DataFrame] = []
         self.rows: Floats = np.zeros(0)
         self.weight: Floats = np.zeros(0)
 
     def add(self, batch: pl.DataFrame, weight: Floats | None) -> Codes:
-        columns = (raw(batch.get_column(str(i)), name.coded) for i, name in enumerate(self.fields))
-        codes, firsts = self.interner.add(hash_rows(columns, batch.height))
+        codes, firsts = self.interner.add(batch.get_column(KEY).to_numpy())
         if firsts.size:
             self.firsts.append(batch if firsts.size == batch.height else batch[firsts])
             self.rows = np.concatenate([self.rows, np.zeros(firsts.size)])
@@ -99,7 +111,7 @@ class Scanner:
         self.query, self._part = query, part
         self.profile = Profile()
         self._fields = list(query.variables)
-        self._cells: _Cells | None = _Cells(self._fields)
+        self._cells: _Cells | None = _Cells()
         self._trial: list[tuple[pl.DataFrame, Floats | None]] | None = []
         self._coders = {name: Coder() for name in self._fields if name.coded}
         self._level_weights = {name: np.zeros(0) for name in self._coders}
@@ -130,7 +142,7 @@ class Scanner:
     def add_all(self, frame: pl.DataFrame) -> tuple[Scanned, Any]:
         """Collapse a whole frame. Also return each row's cell, which is −1 if it was left out."""
         assert self._cells is not None
-        rows, weight, used = self._weighted(frame)
+        rows, weight, used = self._weighted(frame.with_columns(self.query.key()))
         codes = self._cells.add(rows, weight)
         kept = self._keep_cells()
         cell = np.full(frame.height, -1)
@@ -233,7 +245,8 @@ class Scanner:
         profile.rows += int(rows.sum())
         profile.weight += float(weight.sum())
         for name, values in columns.items():
-            self._store.put((index, name), values, _BUDGET_SHARE)
+            narrow = np.min_scalar_type(self._coders[name].count) if name.coded else values.dtype
+            self._store.put((index, name), values.astype(narrow, copy=False), _BUDGET_SHARE)
             if name.coded:
                 totals = self._level_weights[name]
                 if totals.size < self._coders[name].count:

@@ -21,7 +21,7 @@ from polars_nonprob.data.variables import Field, Side
 from polars_nonprob.kernels.jit import Floats
 
 _Value = TypeVar("_Value")
-CHUNK_ROWS = 1 << 16
+CHUNK_ROWS = 1 << 15
 _ONES = np.ones((1, CHUNK_ROWS))
 _ONES.flags.writeable = False
 
@@ -97,7 +97,7 @@ class Chunk:
         return self._memo[key]
 
     def column(self, name: Field) -> Any:
-        """A stored column: uint32 codes, or floats with NaN for null."""
+        """A stored column: unsigned codes, or floats with NaN for null."""
         return self.memo(name, lambda: self.segment.store.get((self.segment.index, name)))
 
     @cached_property

@@ -57,6 +57,15 @@ def ordered(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterato
             future.cancel()
 
 
+def on_own_thread(work: Callable[[], _Result]) -> _Result:
+    """Run `work` on a new thread and wait for it.
+
+    Polars calls deferred frames on threads whose stacks are too small for OpenBLAS.
+    """
+    with ThreadPoolExecutor(1, "nonprob-fit") as executor:
+        return executor.submit(work).result()
+
+
 @contextmanager
 def progress_bar(
     wanted: bool | None, label: str, unit: str, total: int | None = None

@@ -42,6 +42,11 @@ class Estimator:
     linear = True
 
     @property
+    def summary_columns(self) -> dict[str, type]:
+        """The further columns of `summary()` that `options` and `findings` fill."""
+        return {}
+
+    @property
     def averaged(self) -> tuple[Side, ...]:
         """The sources in which a domain needs rows to have an estimate."""
         return self.sides
@@ -74,6 +79,12 @@ class Estimator:
     def parts(self, fitter: Fitter, response: Response) -> list[Part]:
         """The terms whose totals add up to the estimated total, and whose means to the mean."""
         raise NotImplementedError
+
+    def solve(self, fitter: Fitter, responses: Sequence[Response]) -> None:
+        """Solve the fit's own models."""
+        self.weight(fitter, responses[0] if responses else None)
+        for response in responses:
+            self.parts(fitter, response)
 
     def coefficients(self, fitter: Fitter, responses: Sequence[Response]) -> list[Coefficients]:
         """The solved blocks."""

@@ -44,6 +44,16 @@ class DoublyRobust(Estimator):
     def terms(self) -> Terms:
         return self.selection.terms
 
+    @property
+    def summary_columns(self) -> dict[str, type]:
+        return self.selection.summary_columns | self.outcome.summary_columns
+
+    def findings(self, fitter: Fitter, responses: Sequence[Response]) -> dict[str, Any]:
+        return self.selection.findings(fitter) | self.outcome.findings(fitter, responses)
+
+    def inverse_propensity(self, fitter: Fitter, response: Response | None) -> Curve:
+        return self.selection.inverse_propensity(fitter)
+
     def options(self) -> dict[str, Any]:
         return self.selection.options() | self.outcome.options()
 
@@ -69,8 +79,7 @@ class DoublyRobust(Estimator):
         ]
 
     def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
-        for weight in dict.fromkeys(self.weight(fitter, response) for response in responses):
-            review_weights(fitter, weight, on_reference=True)
+        self.selection.review(fitter)
 
 
 @dataclass(frozen=True)
@@ -103,3 +112,10 @@ class MinimumBias(DoublyRobust):
             for position, model in enumerate(("selection", "outcome"))
             for response in responses
         ]
+
+    def inverse_propensity(self, fitter: Fitter, response: Response | None) -> Curve:
+        return self.weight(fitter, response)
+
+    def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
+        for response in responses:
+            review_weights(fitter, self.weight(fitter, response), on_reference=True)

@@ -11,7 +11,6 @@ from polars_nonprob.estimators.base import Coefficients, Estimator
 from polars_nonprob.inference.sums import Part
 from polars_nonprob.models.curves import Curve, Observed, Response
 from polars_nonprob.models.fitter import Fitter
-from polars_nonprob.models.overlap import review_weights
 from polars_nonprob.models.selection import SelectionModel
 
 
@@ -27,6 +26,16 @@ class Ipw(Estimator):
     def terms(self) -> Terms:
         return self.selection.terms
 
+    @property
+    def summary_columns(self) -> dict[str, type]:
+        return self.selection.summary_columns
+
+    def findings(self, fitter: Fitter, responses: Sequence[Response]) -> dict[str, Any]:
+        return self.selection.findings(fitter)
+
+    def inverse_propensity(self, fitter: Fitter, response: Response | None) -> Curve:
+        return self.selection.inverse_propensity(fitter)
+
     def options(self) -> dict[str, Any]:
         return self.selection.options()
 
@@ -40,4 +49,4 @@ class Ipw(Estimator):
         return [Coefficients("selection", None, block) for block in self.selection.blocks(fitter)]
 
     def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
-        review_weights(fitter, self.weight(fitter, None), on_reference=True)
+        self.selection.review(fitter)

@@ -43,6 +43,13 @@ class MassImputation(Estimator):
     def terms(self) -> Terms:
         return self.outcome.terms
 
+    @property
+    def summary_columns(self) -> dict[str, type]:
+        return self.outcome.summary_columns
+
+    def findings(self, fitter: Fitter, responses: Sequence[Response]) -> dict[str, Any]:
+        return self.outcome.findings(fitter, responses)
+
     def options(self) -> dict[str, Any]:
         return self.outcome.options() | {"method": "keep_observed" if self.keep_observed else None}
 

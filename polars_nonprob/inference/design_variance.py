@@ -18,14 +18,13 @@ class DesignVariance:
     """
 
     def __init__(self, design: Design) -> None:
-        used = design.cell >= 0
-        cell, weight = design.cell[used], design.weight[used]
         if design.replicates is not None:
             assert design.factors is not None
-            changes = design.replicates[:, used] - weight
-            by_cell = [np.bincount(cell, change, design.cells) for change in changes]
-            self.rows, self.signs = sparse.csr_array(np.array(by_cell)), design.factors
+            changes = design.by_cell(design.replicates - design.weight)
+            self.rows, self.signs = sparse.csr_array(changes), design.factors
             return
+        used = design.cell >= 0
+        cell, weight = design.cell[used], design.weight[used]
         blocks, signs = [], []
         for stage in design.stages:
             unit = stage.unit[used]
@@ -38,7 +37,13 @@ class DesignVariance:
                 signs.append(stage.factor[stage.centred])
         self.rows, self.signs = sparse.vstack(blocks, "csr"), np.concatenate(signs)
 
-    def of(self, own: sparse.sparray | None, basis: Floats, mix: Floats | None) -> Floats:
+    def of(
+        self,
+        own: sparse.sparray | None,
+        basis: Floats,
+        mix: Floats | None,
+        exact: Floats | None = None,
+    ) -> Floats:
         """The variance for each column of z = `own` + `basis` @ `mix`, without forming z.
 
         Parameters
@@ -47,9 +52,13 @@ class DesignVariance:
         basis : (cells, k)
         mix : (k, estimates)
             None stands for the identity.
+        exact : (replicates, estimates)
+            What replicate weights change directly, where not NaN, to use instead of ``K @ own``.
         """
         totals, signs = self.rows @ basis, self.signs[:, None]
         direct = None if own is None else self.rows @ own
+        if direct is not None and exact is not None:
+            direct = sparse.csr_array(np.where(np.isnan(exact), direct.toarray(), exact))
         if mix is None:
             totals = totals if direct is None else totals + direct.toarray()
             terms = signs * totals**2

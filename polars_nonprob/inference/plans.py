@@ -50,15 +50,11 @@ class Plan:
     def survey_weights(self, replicates: Sequence[int]) -> Floats:
         """The (replicates, cells) weights of the survey's table."""
         assert self.design is not None and self.changes is not None
-        design, out = self.design, np.empty((len(replicates), self.design.cells))
-        place = design.cell + 1
-        for row, replicate in zip(out, replicates, strict=True):
-            weight = design.weight
+        weights = np.tile(self.design.weight, (len(replicates), 1))
+        for row, replicate in zip(weights, replicates, strict=True):
             if replicate >= self.first:
-                change = self.changes(replicate - self.first)
-                weight = weight * np.maximum(1 + self.shrink * change, 0.0)
-            row[:] = np.bincount(place, weight, design.cells + 1)[1:]
-        return out
+                row *= np.maximum(1 + self.shrink * self.changes(replicate - self.first), 0.0)
+        return self.design.by_cell(weights)
 
 
 def make_plan(method: Resampling, design: Design | None, size: float, seed: int) -> Plan:

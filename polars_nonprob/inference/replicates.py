@@ -90,7 +90,7 @@ class Replicator:
         # Batches share the cost of Python and of reading, and stay small enough for the cache.
         rows = sum(min(table.rows, CHUNK_ROWS) for table in vars(base.tables).values())
         width = max((root.theta.size for root in fitter.roots.values()), default=1)
-        size = int(np.clip(min(CHUNK_ROWS // rows, (1 << 18) // width**2), 1, 64))
+        size = int(np.clip(min(2 * CHUNK_ROWS // rows, (1 << 18) // width**2), 1, 64))
         count = self.plan.scales.size
         self.batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
 
@@ -114,10 +114,13 @@ class Replicator:
         tables = partial(weighting, batch)
         return Fitter(self.full.data, self.full.control, tables, self.full, len(batch))
 
-    def run(self, statistic: Replicable, view: View, finer: RowKeys) -> Replicated:
+    def run(
+        self, statistic: Replicable, view: View, finer: RowKeys, further: bool = False
+    ) -> Replicated:
         """Compute a statistic of `view` in every replicate.
 
-        `finer` tells apart the sample's rows as far as the statistic does.
+        `finer` tells apart the sample's rows as far as the statistic does. With `further`, it
+        solves models on these finer rows, which must not be kept for other results.
         """
         same = view.readings == self.full.data.base.readings and not finer.parts
         weighting = self.base if same else self._weighting(view, finer)
@@ -128,6 +131,7 @@ class Replicator:
         def work(batch: range) -> tuple[Floats, Mask]:
             tables = cache(partial(weighting, batch))
             fitter = self._new_fitter(batch, weighting) if own_draws else self.fitter(batch)
+            fitter = fitter.fork() if further else fitter
             shared = tables if same or own_draws else cache(partial(self.base, batch))
             with fitter.holding(shared), np.errstate(all="ignore"):
                 values = statistic(fitter, tables())

@@ -74,6 +74,9 @@ class _Stack:
             spans[block] = slice(width, width := width + block.columns.width)
         return cls(models, spans, width)
 
+    def span(self, model: tuple[Block, ...]) -> slice:
+        return slice(self.spans[model[0]].start, self.spans[model[-1]].stop)
+
     def rows(self, chunk: Chunk) -> Iterable[tuple[tuple[Block, ...], RowTerms]]:
         """For each model that sums over this chunk, its own and given blocks, and its terms."""
         for model in self.models:
@@ -183,8 +186,13 @@ class Sandwich:
         self._survey = None if view.design is None else DesignVariance(view.design)
         self._meat: dict[tuple[Block, Block, Curve | None], Floats] = fitter.memo("meat", dict)
 
-    def of_quantity(self, quantity: Quantity, domains: Domains, pairs: Pairs | None) -> Variance:
-        """The variance of a quantity in each domain, or of its differences between domains."""
+    def of_quantity(
+        self, quantity: Quantity, domains: Domains, pairs: Pairs | None, exact: Floats | None = None
+    ) -> Variance:
+        """The variance of a quantity in each domain, or of its differences between domains.
+
+        `exact` is how the survey's own replicate weights change it while the models stay fixed.
+        """
         known = np.isfinite(quantity.value[0])
         gradient = {s: np.where(known, slope[0], 0.0) for s, slope in quantity.gradient.items()}
         curves = [curve for summand in gradient if (curve := summand.curve) is not None]
@@ -206,7 +214,7 @@ class Sandwich:
             derivative, cross = derivative[left] - derivative[right], cross[left] - cross[right]
             squares = squares[left] + squares[right]
             own = None if own is None else own[:, left] - own[:, right]
-        return self._combine(stack, weight, derivative, squares, cross, own)
+        return self._combine(stack, weight, derivative, squares, cross, own, exact)
 
     def of_coefficients(self, block: Block, combinations: Floats, weight: Curve | None) -> Variance:
         """The variance of ``combinations @ theta``."""
@@ -235,6 +243,7 @@ class Sandwich:
         squares: Floats | float,
         cross: Floats | float,
         own: sparse.sparray | None,
+        exact: Floats | None = None,
     ) -> Variance:
         b = -np.linalg.solve(self._jacobian(stack).T, derivative.T)
         meat = np.zeros((stack.width, stack.width))
@@ -243,19 +252,23 @@ class Sandwich:
                 if (j, k, weight) in self._meat:
                     meat[rows, columns] = self._meat[j, k, weight]
                     meat[columns, rows] = self._meat[j, k, weight].T
+        for model in stack.models:
+            if model[0].equations.posterior:
+                span = stack.span(model)
+                meat[span, span] = -self.fitter.roots[model[0].equations].jacobian[0]
         sample = np.maximum(squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1), 0.0)
         if self._survey is None:
             return Variance(sample, np.zeros_like(sample))
         basis, mix = (b, None) if b.shape[1] <= max(stack.width, 1) else (np.eye(stack.width), b)
         (through,) = self.tables.reference.gather(partial(_through_models, stack, basis))
-        return Variance(sample, self._survey.of(own, through.T, mix))
+        return Variance(sample, self._survey.of(own, through.T, mix, exact))
 
     def _jacobian(self, stack: _Stack) -> Floats:
         jacobian = np.zeros((stack.width, stack.width))
         if any(model[0].equations.given for model in stack.models):
             jacobian = sum((self.tables[s].sum(partial(_coupling, stack)) for s in SIDES), jacobian)
         for model in stack.models:
-            span = slice(stack.spans[model[0]].start, stack.spans[model[-1]].stop)
+            span = stack.span(model)
             root = self.fitter.roots[model[0].equations]
             jacobian[span, span] = (
                 ridged(root.jacobian) if root.drifting.any() else root.jacobian

@@ -13,7 +13,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+# The arrays are float64, but NumPy's stubs lose track of that in most arithmetic.
+Floats = NDArray[Any]
 Codes = NDArray[np.uint32]
 Hashes = NDArray[np.uint64]
 Integers = NDArray[np.int64]
@@ -57,4 +58,4 @@ def kernel(*signatures: str, reorder: bool = False) -> Callable[[_Function], _Fu
 def helper(*, reorder: bool = False) -> Callable[[_Function], _Function]:
     """Mark a function that only kernels of the same file call."""
     options = {**_options(reorder), "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return lambda function: cast(_Function, numba.njit(**options)(function))
+    return numba.njit(**options)

@@ -46,7 +46,7 @@ class BiasMinimising(Equations):
 
     def rows(self, chunk: Chunk, eta: Sequence[Floats]) -> RowTerms:
         mean, rate = mean_terms(self.family, eta[1])
-        bent = rate * {"gaussian": 0.0, "binomial": 1 - 2 * mean, "poisson": 1.0}[self.family]
+        bent = rate * (1 - 2 * mean if self.family == "binomial" else self.family == "poisson")
         if chunk.side == "reference":
             return RowTerms({0: -rate}, {(0, 1): -bent})
         p, up, _, bend = link_terms(self.link, eta[0])

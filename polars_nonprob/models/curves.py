@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_nonprob.data.covariates import Factor, Number
+from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.kernels import links
 from polars_nonprob.kernels.jit import Floats
@@ -30,14 +31,14 @@ class Indicator(Encoder[Floats]):
 class AtMost(Encoder[Floats]):
     """1 where a number is at most a limit, which may differ by domain, as (1, rows)."""
 
-    def __init__(self, number: Number, limits: Floats, domains: Encoder[object] | None) -> None:
+    def __init__(self, number: Number, limits: Floats, domains: Domains | None) -> None:
         self.number, self.limits, self.domains = number, limits, domains
         self.name = f"{number.name} <= {limits[0]:g}"
         self.token: Hashable = (number.token, limits.tobytes(), domains)
 
     def encode(self, chunk: Chunk) -> Floats:
         domain = None if self.domains is None else chunk[self.domains]
-        limit = self.limits[0] if domain is None else self.limits.take(domain)  # type: ignore[call-overload]
+        limit = self.limits[0] if domain is None else self.limits.take(domain)
         return (chunk[self.number] <= limit).astype(np.float64)
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -53,6 +54,8 @@ class Equations:
 
     #: The tables that the sums run over.
     sides: ClassVar[tuple[Side, ...]] = SIDES
+    #: Whether the coefficients' covariance is −J⁻¹, a posterior's, rather than a sandwich.
+    posterior: ClassVar[bool] = False
 
     @property
     def blocks(self) -> tuple[Columns, ...]:
@@ -73,6 +76,10 @@ class Equations:
         """The scores and slopes of a chunk, given each block's (replicates, rows) η."""
         raise NotImplementedError
 
+    def prior(self, theta: Floats) -> tuple[Floats, Floats] | None:
+        """What the equations and their Jacobian have besides sums over rows, such as a prior."""
+        return None
+
     def setup(self, fitter: Fitter) -> Setup:
         """Check the data, and choose the start."""
         raise NotImplementedError
@@ -92,7 +99,7 @@ class Equations:
     def spans(self) -> list[slice]:
         """Where each block lies among the parameters."""
         ends = np.cumsum([0] + [columns.width for columns in self.blocks]).tolist()
-        return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        return [slice(start, stop) for start, stop in pairwise(ends)]
 
 
 @dataclass(frozen=True)
@@ -176,6 +183,8 @@ class TableSystem:
             if side != self.equations.constant_side:
                 more = self.tables[side].sum(work)
                 value, jacobian = value + more[0], jacobian + more[1]
+        if (prior := self.equations.prior(theta)) is not None:
+            value, jacobian = value + prior[0], jacobian + prior[1]
         return value, np.asarray(jacobian)
 
     def length(self, step: Floats) -> Floats:
@@ -189,7 +198,7 @@ class TableSystem:
         return np.sqrt(total)
 
     def reach(self, step: Floats, least: float) -> Floats:
-        """The largest change in η on the scale of a link. It takes a pass, so only long steps do."""
+        """The largest change in η on the scale of a link. Only long steps are worth the pass."""
         reach = np.zeros(len(step))
         for columns, span, unit in zip(
             self.equations.blocks, self.equations.spans, self.setup.units, strict=True

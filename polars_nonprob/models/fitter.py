@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -86,6 +87,12 @@ class Fitter:
             yield
         finally:
             self._tables = before
+
+    def fork(self) -> Fitter:
+        """A copy that starts with these solutions, and keeps later ones to itself."""
+        twin = copy.copy(self)
+        twin._memo, twin.failed = dict(self._memo), self.failed.copy()
+        return twin
 
     def memo(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         """Compute something once for these weights."""

@@ -66,10 +66,11 @@ class Outcome(Equations):
     def review(self, fitter: Fitter, root: Root) -> None:
         # The tails of a distribution function are separated as a matter of course.
         if root.drifting.any() and not isinstance(self.response, AtMost):
+            columns = furthest(self, root.drifting[0, -self.columns.width :] * 1.0)
             warn(
-                f"The outcome model of {self.response.name!r} is separated in "
-                f"{furthest(self, root.drifting[0, -self.columns.width :] * 1.0)}: the outcomes there are all alike. The "
-                "limit of the predictions is used, so these rows add nothing to the standard error."
+                f"The outcome model of {self.response.name!r} is separated in {columns}: the "
+                "outcomes there are all alike. The limit of the predictions is used, so these "
+                "rows add nothing to the standard error."
             )
 
 

@@ -27,6 +27,15 @@ class OutcomeModel:
         """Whether predictions are linear in the response."""
         return False
 
+    @property
+    def summary_columns(self) -> dict[str, type]:
+        """The further columns of `summary()` that the model fills."""
+        return {}
+
+    def findings(self, fitter: Fitter, responses: Sequence[Response]) -> dict[str, Any]:
+        """The entries of `summary()` that come from the solved model."""
+        return {}
+
     def options(self) -> dict[str, Any]:
         """The model's entries in `summary()`."""
         raise NotImplementedError

@@ -10,6 +10,7 @@ from polars_nonprob.data.terms import Terms
 from polars_nonprob.models.curves import Curve, InversePropensity
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.overlap import review_weights
 from polars_nonprob.models.propensity import Selection
 from polars_nonprob.models.rank import estimable, require_levels
 
@@ -20,6 +21,11 @@ class SelectionModel:
 
     terms: Terms
 
+    @property
+    def summary_columns(self) -> dict[str, type]:
+        """The further columns of `summary()` that the model fills."""
+        return {}
+
     def options(self) -> dict[str, Any]:
         """The model's entries in `summary()`."""
         raise NotImplementedError
@@ -29,8 +35,20 @@ class SelectionModel:
         return ()
 
     def weight(self, fitter: Fitter) -> Curve:
-        """1/π."""
+        """The weight of a sample unit."""
         raise NotImplementedError
+
+    def inverse_propensity(self, fitter: Fitter) -> Curve:
+        """1/π, which is the weight unless that was adjusted further."""
+        return self.weight(fitter)
+
+    def findings(self, fitter: Fitter) -> dict[str, Any]:
+        """The entries of `summary()` that come from the solved model."""
+        return {}
+
+    def review(self, fitter: Fitter) -> None:
+        """Warn of what makes the weights doubtful."""
+        review_weights(fitter, self.weight(fitter), on_reference=True)
 
 
 @dataclass(frozen=True)

@@ -78,4 +78,4 @@ def _analytic(solved: Solved, entry: Coefficients, matrix: Floats) -> Floats:
 def _drifting(solved: Solved, block: Block, matrix: Floats) -> Floats:
     """Coefficients that tend to infinity have no standard error."""
     drifting = solved.fitter.roots[block.equations].drifting[0]
-    return matrix[:, drifting[block.equations.spans[block.position]]].any(axis=1)
+    return np.count_nonzero(matrix[:, drifting[block.equations.spans[block.position]]], axis=1) > 0

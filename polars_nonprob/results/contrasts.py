@@ -28,7 +28,7 @@ def contrast(request: Request, compared: int, baseline: Any, all_pairs: bool) ->
     by = by_schema(study, request.grouping, ["target", *others.values(), *ESTIMATES])
 
     def build(solved: Solved) -> pl.DataFrame:
-        evaluation = Evaluation(solved, request.grouping)
+        evaluation = study.evaluation(solved, request.grouping)
         statistic = Each("mean", solved.numbers("contrast()"))
         left, right = pairs = _pairs(evaluation, compared, baseline, all_pairs)
         naive, targets = evaluation.naive(statistic), [y.name for y in statistic.responses]

@@ -90,7 +90,7 @@ class Request:
         by = by_schema(self.study, self.grouping, [*labels, *ESTIMATES])
 
         def build(solved: Solved) -> pl.DataFrame:
-            evaluation = Evaluation(solved, self.grouping, values)
+            evaluation = self.study.evaluation(solved, self.grouping, values)
             return compute(evaluation).frame(evaluation.domains.frame(by))
 
         return self.study.frame({**by, **labels, **ESTIMATES}, build)

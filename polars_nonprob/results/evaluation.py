@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,15 +15,19 @@ from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import Tables
 from polars_nonprob.data.variables import Side, Variable
 from polars_nonprob.errors import listing, warn
+from polars_nonprob.inference.draws import GivenWeights
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.replicates import MOST_FAILURES, Replicated
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.statistics import Estimation, Statistic
-from polars_nonprob.inference.sums import Quantity, Summand, Sums
+from polars_nonprob.inference.sums import Part, Quantity, Summand, Sums
 from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.models.curves import Response
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.options.variance import Resampling
-from polars_nonprob.results.study import Solved, Study
+
+if TYPE_CHECKING:
+    from polars_nonprob.results.study import Solved, Study
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,7 @@ class Evaluation:
         self.view = data.view(dict(extra))
         self.domains = Domains(grouping.variables, self.view, grouping.sides)
         self.values = [data.target(variable, self.view) for variable in values]
+        self._further = solved.estimator.imputes and not data.base.readings["sample"].has(values)
         self.in_sample = "sample" in grouping.sides
         self.sums = Sums(self.view.tables, self.domains)
         self.full = self._estimation(solved.fitter, self.sums)
@@ -61,7 +68,13 @@ class Evaluation:
 
     def _estimation(self, fitter: Fitter, sums: Sums) -> Estimation:
         pop_size = None if self.domains.factors else self.solved.study.pop_size
-        return Estimation(partial(self.solved.estimator.parts, fitter), sums, pop_size)
+
+        def parts(response: Response) -> list[Part]:
+            # A model of a column that the fit did not read needs the tables that have it.
+            with fitter.holding(lambda: sums.tables) if self._further else nullcontext():
+                return self.solved.estimator.parts(fitter, response)
+
+        return Estimation(parts, sums, pop_size)
 
     def _count(self, side: Side) -> Floats:
         if not self.domains.factors:
@@ -129,7 +142,7 @@ class Evaluation:
             return values.reshape(len(values), -1)
 
         parts = [*(self.domains.factors if self.in_sample else ()), *self.values]
-        return self.solved.replicator.run(compute, self.view, RowKeys(parts))
+        return self.solved.replicator.run(compute, self.view, RowKeys(parts), self._further)
 
     def spread(self, statistic: Statistic, pairs: Pairs | None = None) -> Spread:
         """The statistic with its variance."""
@@ -138,7 +151,7 @@ class Evaluation:
         unknown = np.full_like(value, np.nan)
         if method is None:
             return Spread(value, unknown, unknown, unknown)
-        analytic = partial(self._analytic, quantities, pairs)
+        analytic = partial(self._analytic, statistic, pairs)
         draws = None
         if isinstance(method, Resampling):
             replicated = self.replicated(statistic, pairs)
@@ -155,9 +168,20 @@ class Evaluation:
         sample, reference = sample + hidden, reference + hidden
         return Spread(value, sample + reference, sample, reference, draws)
 
-    def _analytic(self, quantities: list[Quantity], pairs: Pairs | None) -> tuple[Floats, Floats]:
-        sandwich = self.solved.sandwich(self.view)
-        found = [sandwich.of_quantity(quantity, self.domains, pairs) for quantity in quantities]
+    def _analytic(self, statistic: Statistic, pairs: Pairs | None) -> tuple[Floats, Floats]:
+        sandwich, quantities = self.solved.sandwich(self.view), statistic(self.full)
+        exact: Sequence[Floats | None] = [None] * len(quantities)
+        design, tables = self.view.design, self.view.tables
+        if design is not None and design.replicates is not None:
+            # As in R's survey package, a ratio is recomputed in each replicate, not linearised.
+            weights = GivenWeights.on(tables.reference, design.by_cell(design.replicates))
+            sums = Sums(Tables(tables.sample, tables.reference.reweighted(weights)), self.domains)
+            changed = self._values(statistic(replace(self.full, sums=sums)), pairs)
+            exact = list((changed - self._values(quantities, pairs)).swapaxes(0, 1))
+        found = [
+            sandwich.of_quantity(quantity, self.domains, pairs, direct)
+            for quantity, direct in zip(quantities, exact, strict=True)
+        ]
         return np.array([v.sample for v in found]), np.array([v.reference for v in found])
 
     def _over_replicates(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
+from typing import Any, Literal
 
 import polars as pl
 
@@ -17,34 +17,20 @@ from polars_nonprob.data.variables import Column, ColumnList, Frame
 from polars_nonprob.errors import OptionError, suggestion
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Interval
+from polars_nonprob.results.fit_base import FrameT
+from polars_nonprob.results.fit_pooled import PooledMethods
+from polars_nonprob.results.fit_sensitivity import SensitivityMethods
+from polars_nonprob.results.fit_subsample import SubsampleMethods
 
-if TYPE_CHECKING:
-    from polars_nonprob.results.estimates import Request
-    from polars_nonprob.results.study import Study
-
-FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 Replicated = Literal["mean", "total"]
 
 
-class Fit(Generic[FrameT]):
+class Fit(SubsampleMethods[FrameT], PooledMethods[FrameT], SensitivityMethods[FrameT]):
     """An estimator applied to a sample and a reference.
 
     The models are solved when the first result is collected, and shared by all results. Results
     are LazyFrames if the sample is one, and DataFrames otherwise.
     """
-
-    def __init__(
-        self, study: Study, function: Callable[..., Any], arguments: Mapping[str, Any]
-    ) -> None:
-        self._study, self._function, self._arguments = study, function, dict(arguments)
-
-    def _own(self, frame: Frame) -> FrameT:
-        return cast(FrameT, frame)
-
-    def _request(self, by: ColumnList | None, level: float, interval: Interval) -> Request:
-        from polars_nonprob.results.estimates import Request
-
-        return Request.of(self._study, by, level, interval)
 
     def mean(
         self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "normal"

@@ -11,7 +11,7 @@ from polars.io.plugins import register_io_source
 
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk
-from polars_nonprob.data.threads import ordered
+from polars_nonprob.data.threads import on_own_thread, ordered
 from polars_nonprob.data.variables import ColumnList, Frame
 from polars_nonprob.errors import OptionError
 from polars_nonprob.inference.exports import RowExport
@@ -19,7 +19,7 @@ from polars_nonprob.inference.statistics import Each
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.options.variance import Jackknife, Resampling
 from polars_nonprob.results.estimates import by_schema
-from polars_nonprob.results.evaluation import Evaluation, Grouping
+from polars_nonprob.results.evaluation import Grouping
 from polars_nonprob.results.row_reader import own_reader
 from polars_nonprob.results.rows import require_free, require_weights
 from polars_nonprob.results.study import Solved, Study
@@ -42,7 +42,7 @@ def replicates(study: Study, by: ColumnList | None, kind: str) -> Frame:
     own = by_schema(study, grouping, ["replicate", "target", "estimate"])
 
     def build(solved: Solved) -> pl.DataFrame:
-        evaluation, responses = Evaluation(solved, grouping), solved.numbers("replicates()")
+        evaluation, responses = study.evaluation(solved, grouping), solved.numbers("replicates()")
         values = evaluation.replicated(Each(kind, responses)).values
         values = values.reshape(len(values), len(responses), -1).transpose(0, 2, 1)
         replicate, domain, target = (index.ravel() for index in np.indices(values.shape))
@@ -112,7 +112,7 @@ def replicate_weights(study: Study, name: str) -> Frame:
 
 def _batches(study: Study, names: list[str]) -> Iterator[pl.DataFrame]:
     reader = own_reader(study, "sample")
-    solved, failed = study.run(lambda solved: (solved, solved.failed_replicates))
+    solved, failed = on_own_thread(partial(study.run, lambda s: (s, s.failed_replicates)))
     export = RowExport(solved.replicator)
     frame = study.inputs.frames["sample"]
     for rows in frame.collect_batches(chunk_size=CHUNK_ROWS, engine="streaming"):

@@ -172,7 +172,8 @@ def predict(study: Study, frame: Frame, name: Names, propensity: str | None) -> 
     estimator, inputs = study.estimator, study.inputs
     if not (estimator.has_propensity or estimator.imputes):
         raise OptionError(
-            f"predict() needs a propensity or an outcome model: this {estimator.name} fit has neither. Use weights()."
+            f"predict() needs a propensity or an outcome model: this {estimator.name} fit has "
+            "neither. Use weights()."
         )
     if estimator.has_propensity:
         require_weights(study, "predict()")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
@@ -16,7 +16,8 @@ from polars_nonprob.data.dataset import Dataset, View
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import Tables
-from polars_nonprob.data.variables import Frame
+from polars_nonprob.data.threads import on_own_thread
+from polars_nonprob.data.variables import Frame, Variable
 from polars_nonprob.estimators.base import Estimator
 from polars_nonprob.inference.replicates import Replicator
 from polars_nonprob.inference.sandwich import Sandwich
@@ -24,6 +25,7 @@ from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.fitter import Control, Fitter
 from polars_nonprob.options.variance import Resampling, VarianceMethod
+from polars_nonprob.results.evaluation import Evaluation, Grouping
 
 _Value = TypeVar("_Value")
 
@@ -48,6 +50,12 @@ class Study:
     _solved: Solved | None = field(default=None, init=False)
     _lock: threading.RLock = field(default_factory=threading.RLock, init=False)
 
+    def evaluation(
+        self, solved: Solved, grouping: Grouping, values: Sequence[Variable] = ()
+    ) -> Evaluation:
+        """Start a result. A method with an inference of its own overrides this."""
+        return Evaluation(solved, grouping, values)
+
     @property
     def solved(self) -> Solved | None:
         """The state, if some result has been collected."""
@@ -68,7 +76,9 @@ class Study:
         self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]
     ) -> pl.LazyFrame:
         """A result that is computed when it is collected."""
-        return pl.defer(lambda: self._made(schema, compute), schema=dict(schema))
+        return pl.defer(
+            lambda: on_own_thread(lambda: self._made(schema, compute)), schema=dict(schema)
+        )
 
     def _made(
         self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]
@@ -96,7 +106,7 @@ class Solved:
         self.responses = [target for target in self.data.targets if isinstance(target, Number)]
         if self.estimator.weights_by_target:
             self.numbers("this estimator")
-        self.estimator.coefficients(self.fitter, self.responses)
+        self.estimator.solve(self.fitter, self.responses)
         self.estimator.review(self.fitter, self.responses)
         self.roots = list(self.fitter.roots.values())
 
@@ -137,7 +147,7 @@ class Solved:
         """Solve the fit's own models in every replicate, and say in which that failed."""
 
         def refit(fitter: Fitter, tables: Tables) -> Floats:
-            self.estimator.coefficients(fitter, self.responses)
+            self.estimator.solve(fitter, self.responses)
             return np.zeros((fitter.replicates, 0))
 
         return self.replicator.run(refit, self.data.base, RowKeys([])).failed

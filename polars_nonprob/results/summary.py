@@ -1,4 +1,4 @@
-"""The one-row summary of a fit. Its columns are the same for every estimator."""
+"""The one-row summary of a fit: the columns common to all estimators, then its own."""
 
 from __future__ import annotations
 
@@ -49,7 +49,11 @@ def options(study: Study) -> dict[str, Any]:
 
 def summary(study: Study) -> Frame:
     """The summary."""
-    return study.frame(_SCHEMA, _build)
+    return study.frame(_schema(study), _build)
+
+
+def _schema(study: Study) -> pl.Schema:
+    return pl.Schema({**_SCHEMA, **study.estimator.summary_columns})
 
 
 def _build(solved: Solved) -> pl.DataFrame:
@@ -84,4 +88,5 @@ def _build(solved: Solved) -> pl.DataFrame:
         failed = solved.failed_replicates
         row |= {"replicates": failed.size, "failed_replicates": int(failed.sum())}
     row |= solved.estimator.findings(fitter, solved.responses)
-    return pl.DataFrame([{name: row.get(name) for name in _SCHEMA}], schema=_SCHEMA)
+    schema = _schema(solved.study)
+    return pl.DataFrame([{name: row.get(name) for name in schema}], schema=schema)

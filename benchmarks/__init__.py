@@ -1,0 +1,1 @@
+"""Speed, memory and coverage studies. Run each as ``python -m benchmarks.<name>``."""

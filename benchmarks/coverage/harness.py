@@ -1,0 +1,65 @@
+"""Runs scenarios many times, and tabulates bias, standard errors and coverage."""
+
+import importlib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import polars_nonprob as pn
+
+COLUMNS = ("estimate", "se", "ci_lower", "ci_upper")
+HEADER = "| scenario | estimator | bias | SE / SD | coverage | failures |\n" + "| --- " * 6 + "|"
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A way to draw data, and the estimators tried on it.
+
+    `draw(seed)` gives the data. `cases` maps a label to a function of the data, which returns a
+    frame of estimates and the true value of each of its rows. A frame with several rows, as for
+    domains, is tabulated over all of them. `limits` names the cases whose assumptions the
+    scenario breaks, which are starred and not expected to cover.
+    """
+
+    name: str
+    draw: Callable
+    cases: dict[str, Callable]
+    limits: tuple[str, ...] = field(default=())
+
+
+def scenarios(section):
+    return importlib.import_module(f"benchmarks.coverage.{section}").SCENARIOS
+
+
+def one_run(section, position, seed):
+    """For each case, the (3, rows) errors, standard errors and hits, or None if it failed."""
+    scenario = scenarios(section)[position]
+    data, results = scenario.draw(seed), {}
+    for label, case in scenario.cases.items():
+        try:
+            with warnings.catch_warnings(action="ignore", category=pn.NonprobWarning):
+                frame, truth = case(data)
+        except pn.NonprobError:
+            results[label] = None
+            continue
+        estimate, se, low, high = frame.select(COLUMNS).to_numpy().T
+        # A null limit is an unbounded one.
+        hit = ~(low > truth) & ~(high < truth)
+        results[label] = None if np.isnan(se).any() else np.array([estimate - truth, se, hit])
+    return results
+
+
+def table_rows(scenario, runs):
+    """One line of the table for each case."""
+    for label in scenario.cases:
+        done = [run[label] for run in runs if run[label] is not None]
+        star = "\\*" if label in scenario.limits else ""
+        figures = "- | - | -"
+        if done:
+            error, se, hit = np.stack(done, axis=1)
+            ratio = (np.sqrt((se**2).mean(axis=0)) / error.std(axis=0, ddof=1)).mean()
+            bias = max(error.mean(axis=0), key=abs)
+            figures = f"{bias:+.3f} | {ratio:.2f} | {hit.mean():.3f}"
+        yield f"| {scenario.name} | {label}{star} | {figures} | {len(runs) - len(done)} |"

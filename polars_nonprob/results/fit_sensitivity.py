@@ -1,0 +1,7 @@
+"""Sensitivity methods of a fit."""
+
+from polars_nonprob.results.fit_base import FitBase, FrameT
+
+
+class SensitivityMethods(FitBase[FrameT]):
+    """Part of `Fit`."""
