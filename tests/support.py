@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+from polars.io.plugins import register_io_source
 from polars.testing import assert_frame_equal
 from scipy.optimize import root
 
@@ -84,17 +85,19 @@ def design_variance(rows, z):
     return totals.group_by("stratum").agg(pl.var("t") * pl.len())["t"].sum()
 
 
-def dense_sandwich(equations, start, rows, factor=lambda theta: 1.0):
+def dense_sandwich(equations, start, rows, factor=lambda theta: 1.0, constant=None):
     """Solve stacked equations whose last parameter is the estimate, with a numerical Jacobian.
 
     `equations(theta)` gives the (rows, parameters) terms of the sample and of the survey, without
-    design weights, and `factor(theta)` the sample's 1 − π. Returns the estimate and both SEs.
+    design weights, and `factor(theta)` the sample's 1 − π. `constant(theta)` is added to the last
+    equation. Returns the estimate and both standard errors.
     """
     d = rows["d"].to_numpy()
 
     def total(theta):
         of_sample, of_survey = equations(theta)
-        return of_sample.sum(axis=0) + d @ of_survey
+        fixed = np.eye(len(theta))[-1] * (constant(theta) if constant else 0)
+        return of_sample.sum(axis=0) + d @ of_survey + fixed
 
     theta = root(total, start, method="lm", options={"xtol": 1e-15, "ftol": 1e-15}).x
     assert np.abs(total(theta)).max() < 1e-7
@@ -130,3 +133,18 @@ def run_r(code, **frames):
         if done.returncode:
             raise RuntimeError(done.stderr)
         return np.array(Path(folder, "result.txt").read_text().split(), float)
+
+
+class Watched:
+    """A lazy `frame` that records the columns of each read. `versions` are served in turn."""
+
+    def __init__(self, *versions):
+        self.reads, self.versions = [], versions
+        self.frame = register_io_source(self._source, schema=versions[0].schema)
+
+    def _source(self, columns, predicate, rows, batch_size):
+        frame = self.versions[min(len(self.reads), len(self.versions) - 1)]
+        self.reads.append(set(columns or frame.columns))
+        frame = frame if rows is None else frame.head(rows)
+        frame = frame if predicate is None else frame.filter(predicate)
+        yield frame.select(columns or frame.columns)

@@ -125,10 +125,16 @@ class Dataset:
             raise InputError(
                 f"{what} {population:,.10g}, less than the sample's size, {sample:,.10g}. {remedy}."
             )
-        if reference is not None and reference.weight[reference.weight > 0].mean() < 1.001:
+        weights = np.zeros(0) if reference is None else reference.weight[reference.weight > 0]
+        if weights.size and weights.mean() < 1.001:
+            if weights.min() < 0.999:
+                raise InputError(
+                    f"The survey weights average {weights.mean():.3g}, but design weights are at "
+                    f"least 1. If they are normalised, {rescale}."
+                )
             warn(
-                "The survey weights average 1, so the population is taken to be no larger than "
-                f"the survey. If they are normalised, {rescale}. For a census, use pn.Population."
+                "The survey weights are all 1, so the population is taken to be the survey "
+                f"itself. If they are normalised, {rescale}. For a census, use pn.Population."
             )
 
     def view(self, extra: dict[Side, Sequence[Variable]]) -> View:
