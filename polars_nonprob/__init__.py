@@ -20,11 +20,16 @@ from polars_nonprob.errors import (
     ResourceError,
 )
 from polars_nonprob.options.config import Config
-from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife
+from polars_nonprob.options.outcome_models import NN, PMM, Loess
+from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife, MiniBootstrap
 from polars_nonprob.results.fit import Fit
 
 __all__ = [
     "BRR",
+    "NN",
+    "PMM",
+    "Loess",
+    "MiniBootstrap",
     "Bootstrap",
     "Config",
     "ConvergenceError",

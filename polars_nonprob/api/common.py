@@ -36,7 +36,8 @@ reference
 
 _LAST = """\
 variance
-    ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, or None for no standard errors.
+    ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
+    standard errors.
 pop_size
     If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).
 case_weights

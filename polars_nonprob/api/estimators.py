@@ -5,13 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 from polars_nonprob.api.common import Call, Start, documenting, estimator_function
-from polars_nonprob.api.outcome import Family, outcome_model
+from polars_nonprob.api.outcome import (
+    OUTCOME_OPTIONS,
+    Family,
+    Model,
+    has_coefficients,
+    outcome_model,
+)
 from polars_nonprob.api.selection import OPTIONS, Link, Method, Trim, selection_model, trimmed
 from polars_nonprob.data.inputs import Nulls
 from polars_nonprob.data.references import Population, Reference
 from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import Column, ColumnList
 from polars_nonprob.options import checks
+from polars_nonprob.options.outcome_models import NN, PMM
 from polars_nonprob.options.variance import VarianceMethod
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.fit_base import FrameT
@@ -57,6 +64,7 @@ def ipw(
 
 
 @estimator_function
+@documenting(outcome=OUTCOME_OPTIONS)
 def mass_impute(
     frame: FrameT,
     target: ColumnList,
@@ -64,6 +72,7 @@ def mass_impute(
     outcome: TermsLike,
     reference: Reference,
     family: Family = "gaussian",
+    model: Model = None,
     keep_observed: bool = False,
     variance: VarianceMethod = "analytic",
     pop_size: float | None = None,
@@ -81,10 +90,7 @@ def mass_impute(
     Parameters
     ----------
     {first}
-    outcome
-        The terms that predict the targets.
-    family
-        The family of the GLM, which has its canonical link.
+    {outcome}
     keep_observed
         With a `Population` that contains the sample: count the sample's units with their
         observed values, and predict only the others.
@@ -96,12 +102,16 @@ def mass_impute(
     checks.flag("keep_observed", keep_observed)
     if not isinstance(reference, Population):
         checks.unused("unless the reference is a Population", keep_observed=keep_observed)
-    model = outcome_model(call.inputs, call.inputs.terms(outcome, "outcome"), family)
-    return call.fit(MassImputation(model, keep_observed), ["outcome"])
+    if isinstance(model, NN | PMM):
+        checks.unused(
+            "to matching, where a unit is its own nearest donor", keep_observed=keep_observed
+        )
+    mean = outcome_model(call, call.inputs.terms(outcome, "outcome"), on_sample=keep_observed)
+    return call.fit(MassImputation(mean, keep_observed), ["outcome"] * has_coefficients(model))
 
 
 @estimator_function
-@documenting(selection=OPTIONS)
+@documenting(selection=OPTIONS, outcome=OUTCOME_OPTIONS)
 def doubly_robust(
     frame: FrameT,
     target: ColumnList,
@@ -113,6 +123,7 @@ def doubly_robust(
     link: Link = "logit",
     trim: Trim = None,
     family: Family = "gaussian",
+    model: Model = None,
     combine: bool = False,
     minimize_bias: bool = False,
     variance: VarianceMethod = "analytic",
@@ -136,8 +147,7 @@ def doubly_robust(
     selection
         The terms that explain who is in the sample.
     {selection}
-    outcome, family
-        The outcome model, as in `mass_impute`.
+    {outcome}
     combine
         Give both models the union of their terms.
     minimize_bias
@@ -147,6 +157,7 @@ def doubly_robust(
     """
     call = Call(doubly_robust, locals())
     from polars_nonprob.estimators.doubly_robust import DoublyRobust, MinimumBias
+    from polars_nonprob.models.outcome import Glm
     from polars_nonprob.models.selection import Propensity
 
     checks.flag("combine", combine)
@@ -157,11 +168,14 @@ def doubly_robust(
         first = second = first.union(second)
     if minimize_bias:
         checks.unused(
-            "with minimize_bias=True, which has its own equations", method=method, trim=trim
+            "with minimize_bias=True, which has its own equations",
+            method=method,
+            trim=trim,
+            model=model,
         )
-    chance, mean = selection_model(call, first), outcome_model(inputs, second, family)
+    chance, mean = selection_model(call, first), outcome_model(call, second, on_sample=True)
     estimator = DoublyRobust(trimmed(chance, trim), mean)
     if minimize_bias:
-        assert isinstance(chance, Propensity)
+        assert isinstance(chance, Propensity) and isinstance(mean, Glm)
         estimator = MinimumBias(chance, mean)
-    return call.fit(estimator, ["selection", "outcome"])
+    return call.fit(estimator, ["selection", *["outcome"] * has_coefficients(model)])

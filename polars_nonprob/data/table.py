@@ -169,9 +169,32 @@ class Table:
         """Join the per-row arrays that `work` returns for each chunk."""
         return [np.concatenate(parts, axis=axis) for parts in zip(*self.map(work), strict=True)]
 
+    @property
+    def local(self) -> bool:
+        """Whether the rows are in this process."""
+        return True
+
     def reweighted(self, reweighting: Reweighting | None) -> Table:
         """The same rows under other weights."""
         return replace(self, reweighting=reweighting, progress=False)
+
+
+@dataclass(frozen=True)
+class GivenWeights:
+    """Weights for a whole table, cut to its chunks."""
+
+    weights: Floats
+    spans: Mapping[Any, slice]
+
+    @classmethod
+    def on(cls, table: Table, weights: Floats) -> GivenWeights:
+        """Place (replicates, rows) weights on `table`."""
+        ends = np.cumsum([0] + [segment.size for segment in table.segments])
+        spans = {s.index: slice(ends[k], ends[k + 1]) for k, s in enumerate(table.segments)}
+        return cls(weights, spans)
+
+    def __call__(self, chunk: Chunk) -> Floats:
+        return np.ascontiguousarray(self.weights[:, self.spans[chunk.segment.index]])
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,15 @@ from typing import TypeAlias, Union
 import polars as pl
 
 from polars_nonprob.data import formula
-from polars_nonprob.data.variables import Basis, Column, Resolver, Role, Variable, require_rowwise
+from polars_nonprob.data.variables import (
+    Basis,
+    Column,
+    ColumnList,
+    Resolver,
+    Role,
+    Variable,
+    require_rowwise,
+)
 from polars_nonprob.errors import OptionError
 from polars_nonprob.options import checks
 
@@ -57,9 +65,9 @@ def spline(
     return Term((column,), "number", Basis(len(inner) + degree, degree, inner))
 
 
-def factor(column: Column) -> Term:
-    """Use a column or expression as a factor, as ``C(x)`` does in a formula."""
-    return Term((column,), "factor")
+def factor(column: ColumnList) -> Term:
+    """Use columns or expressions as factors, as ``C(x)`` does in a formula."""
+    return Term((column,) if isinstance(column, str | pl.Expr) else tuple(column), "factor")
 
 
 def number(column: Column) -> Term:

@@ -68,6 +68,10 @@ class Estimator:
         """The weight of a sample unit."""
         return None
 
+    def sampling_weight(self, fitter: Fitter, response: Response | None) -> Curve | None:
+        """The weight whose inverse is the π of the variance's factor 1 − π."""
+        return self.weight(fitter, response)
+
     def inverse_propensity(self, fitter: Fitter, response: Response | None) -> Curve | None:
         """1/π, which is the weight unless that was adjusted further."""
         return self.weight(fitter, response) if self.has_propensity else None
@@ -82,7 +86,7 @@ class Estimator:
 
     def solve(self, fitter: Fitter, responses: Sequence[Response]) -> None:
         """Solve the fit's own models."""
-        self.weight(fitter, responses[0] if responses else None)
+        self.sampling_weight(fitter, responses[0] if responses else None)
         for response in responses:
             self.parts(fitter, response)
 

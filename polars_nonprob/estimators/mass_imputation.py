@@ -53,6 +53,22 @@ class MassImputation(Estimator):
     def options(self) -> dict[str, Any]:
         return self.outcome.options() | {"method": "keep_observed" if self.keep_observed else None}
 
+    @property
+    def weighted(self) -> bool:  # type: ignore[override]
+        return self.outcome.weighting is not None
+
+    @property
+    def weights_by_target(self) -> bool:  # type: ignore[override]
+        return self.outcome.weighting == "by response"
+
+    def weight(self, fitter: Fitter, response: Response | None) -> Curve | None:
+        if not self.weighted or response is None:
+            return None
+        return self.outcome.carried(fitter, response)
+
+    def sampling_weight(self, fitter: Fitter, response: Response | None) -> Curve | None:
+        return None
+
     def prediction(self, fitter: Fitter, response: Response) -> Curve:
         return self.outcome.prediction(fitter, response)
 

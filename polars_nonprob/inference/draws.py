@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.store import Store
-from polars_nonprob.data.table import Chunk, Encoder, Reweighting, Table
+from polars_nonprob.data.table import Chunk, Encoder, GivenWeights, Reweighting, Table
 from polars_nonprob.inference.resampling import Division, Scheme, Units
 from polars_nonprob.inference.sandwich import sampling_factor
 from polars_nonprob.kernels.hashing import hash_rows
@@ -30,24 +29,6 @@ class SamplingFactor(Encoder[Floats]):
 
     def encode(self, chunk: Chunk) -> Floats:
         return sampling_factor(self.weight, chunk)[0]
-
-
-@dataclass(frozen=True)
-class GivenWeights:
-    """Weights for a whole table, cut to its chunks."""
-
-    weights: Floats
-    spans: Mapping[Any, slice]
-
-    @classmethod
-    def on(cls, table: Table, weights: Floats) -> GivenWeights:
-        """Place (replicates, rows) weights on `table`."""
-        ends = np.cumsum([0] + [segment.size for segment in table.segments])
-        spans = {s.index: slice(ends[k], ends[k + 1]) for k, s in enumerate(table.segments)}
-        return cls(weights, spans)
-
-    def __call__(self, chunk: Chunk) -> Floats:
-        return np.ascontiguousarray(self.weights[:, self.spans[chunk.segment.index]])
 
 
 class Cells:

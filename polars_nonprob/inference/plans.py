@@ -16,7 +16,7 @@ from polars_nonprob.inference.resampling import (
     Scheme,
 )
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.options.variance import BRR, Jackknife, Resampling
+from polars_nonprob.options.variance import BRR, Jackknife, MiniBootstrap, Resampling
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ def make_plan(method: Resampling, design: Design | None, size: float, seed: int)
     """The plan for a sample of `size` units, and a survey or no design at all."""
     if isinstance(method, Jackknife):
         return _jackknife(method, design, size, seed)
+    design = None if isinstance(method, MiniBootstrap) else design
     changes: survey.Changes | None
     if design is None:
         changes = None

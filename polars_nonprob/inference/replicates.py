@@ -10,10 +10,10 @@ import numpy as np
 
 from polars_nonprob.data.dataset import View
 from polars_nonprob.data.keys import RowKeys
-from polars_nonprob.data.table import CHUNK_ROWS, Chunk, Table, Tables
+from polars_nonprob.data.table import CHUNK_ROWS, Chunk, GivenWeights, Table, Tables
 from polars_nonprob.data.threads import ordered, progress_bar
 from polars_nonprob.errors import ConvergenceError, InputError, warn
-from polars_nonprob.inference.draws import CellDraws, Cells, GivenWeights, RowDraws, SamplingFactor
+from polars_nonprob.inference.draws import CellDraws, Cells, RowDraws, SamplingFactor
 from polars_nonprob.inference.plans import Plan, make_plan
 from polars_nonprob.inference.survey_replicates import in_fixed_order
 from polars_nonprob.kernels.jit import Floats, Hashes, Mask
@@ -128,6 +128,8 @@ class Replicator:
             view.tables.sample, self.base.tables.sample
         )
 
+        known = finer.parts == ()
+
         def work(batch: range) -> tuple[Floats, Mask]:
             tables = cache(partial(weighting, batch))
             fitter = self._new_fitter(batch, weighting) if own_draws else self.fitter(batch)
@@ -135,7 +137,9 @@ class Replicator:
             shared = tables if same or own_draws else cache(partial(self.base, batch))
             with fitter.holding(shared), np.errstate(all="ignore"):
                 values = statistic(fitter, tables())
-            return np.where(fitter.failed[:, None], np.nan, values), fitter.failed
+            # A replicate in which nothing has a value has failed too, as when donors run out.
+            failed = fitter.failed | (np.isnan(values).all(axis=1) & (values.size > 0) & known)
+            return np.where(failed[:, None], np.nan, values), failed
 
         # Large tables keep the threads busy within a pass, and small ones across batches.
         large = len(view.tables.sample.segments) > 2 or len(view.tables.reference.segments) > 2

@@ -12,9 +12,9 @@ no array is as large as rows times domains.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,13 +22,14 @@ from scipy import sparse
 
 from polars_nonprob.data.dataset import View
 from polars_nonprob.data.domains import Domains
-from polars_nonprob.data.table import Chunk, ones
+from polars_nonprob.data.table import Chunk, GivenWeights, ones
 from polars_nonprob.data.variables import SIDES
 from polars_nonprob.inference.design_variance import DesignVariance
+from polars_nonprob.inference.donors import Exposure, domain_of, donor_terms
 from polars_nonprob.inference.sums import Quantity, Summand
 from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.kernels.sums import weighted_sums
-from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.curves import Curve, Values
 from polars_nonprob.models.equations import Block, RowTerms
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.newton import ridged
@@ -130,25 +131,35 @@ class _Direct:
     domains: Domains
     stack: _Stack
 
-    def effect(self, chunk: Chunk) -> tuple[Floats, Floats]:
-        """Each row's a, and the chunk's share of D as (domains, parameters)."""
-        domain, count = chunk[self.domains], self.domains.count
-        effect, slopes = np.zeros((1, chunk.size)), dict[Block, Any]()
+    def _factors(self, chunk: Chunk) -> Iterator[tuple[Any, Values]]:
+        domain = chunk[self.domains]
         for summand, by_domain in self.gradient.items():
             if summand.side == chunk.side:
-                factor = by_domain[0] if domain is None else by_domain.take(domain)
-                values = summand.at(chunk)
-                effect += factor * values.value
-                for block, slope in values.slopes.items():
-                    slopes[block] = slopes.get(block, 0.0) + factor * slope
-        derivative = np.zeros((count, self.stack.width))
-        for block, slope in slopes.items():
-            found = chunk[block.columns].grouped_gradient(chunk.count * slope, domain, count)
-            derivative[:, self.stack.spans[block]] = found
-        return effect, derivative
+                yield by_domain[0] if domain is None else by_domain.take(domain), summand.at(chunk)
+
+    def slopes(self, chunk: Chunk) -> dict[Any, Floats]:
+        """The estimate's derivative in a unit's linear predictors and imputed values."""
+        slopes: dict[Any, Any] = {}
+        for factor, values in self._factors(chunk):
+            for key, slope in values.slopes.items():
+                slopes[key] = slopes[key] + factor * slope if key in slopes else factor * slope
+        return slopes
+
+    def effect(self, chunk: Chunk) -> Floats:
+        """Each row's a."""
+        return sum(
+            (f * values.value for f, values in self._factors(chunk)), np.zeros((1, chunk.size))
+        )
 
     def derivative(self, chunk: Chunk) -> Floats:
-        return self.effect(chunk)[1]
+        """The chunk's share of D, as (domains, parameters)."""
+        domain, count = chunk[self.domains], self.domains.count
+        derivative = np.zeros((count, self.stack.width))
+        for block, slope in self.slopes(chunk).items():
+            if isinstance(block, Block):
+                found = chunk[block.columns].grouped_gradient(chunk.count * slope, domain, count)
+                derivative[:, self.stack.spans[block]] = found
+        return derivative
 
     def of_sample(
         self, pairs: Sequence[tuple[Block, Block]], weight: Curve | None, chunk: Chunk
@@ -158,7 +169,7 @@ class _Direct:
         cross = np.zeros((count, self.stack.width))
         if all(summand.side != "sample" for summand in self.gradient):
             return np.zeros_like(cross), np.zeros(count), cross, meat
-        (effect, derivative), domain = self.effect(chunk), chunk[self.domains]
+        effect, derivative, domain = self.effect(chunk), self.derivative(chunk), chunk[self.domains]
         scaled = chunk.count * sampling_factor(weight, chunk) * effect
         for block, score in chunk.memo("scores", lambda: self.stack.scores(chunk)).items():
             found = chunk[block.columns].grouped_gradient(scaled * score, domain, count)
@@ -166,8 +177,7 @@ class _Direct:
         return derivative, weighted_sums(scaled, effect, domain, count)[0], cross, meat
 
     def of_survey(self, chunk: Chunk) -> tuple[Floats, Any]:
-        domain = chunk[self.domains]
-        return self.effect(chunk)[0][0], np.zeros(chunk.size, int) if domain is None else domain
+        return self.effect(chunk)[0], domain_of(self.domains, chunk)
 
 
 def _through_models(stack: _Stack, basis: Floats, chunk: Chunk) -> tuple[Floats]:
@@ -176,6 +186,10 @@ def _through_models(stack: _Stack, basis: Floats, chunk: Chunk) -> tuple[Floats]
     for block, score in stack.scores(chunk).items():
         total += score * chunk[block.columns].times(basis[stack.spans[block]].T)
     return (total,)
+
+
+def _combined(pairs: Pairs | None, by_domain: Any, sign: int) -> Any:
+    return by_domain if pairs is None else by_domain[pairs.left] + sign * by_domain[pairs.right]
 
 
 class Sandwich:
@@ -209,12 +223,35 @@ class Sandwich:
                 effect, domain = self.tables.reference.gather(direct.of_survey)
                 shape = (effect.size, domains.count)
                 own = sparse.csc_array((effect, (np.arange(effect.size), domain)), shape)
-        if pairs is not None:
-            left, right = pairs
-            derivative, cross = derivative[left] - derivative[right], cross[left] - cross[right]
-            squares = squares[left] + squares[right]
-            own = None if own is None else own[:, left] - own[:, right]
+        combine = partial(_combined, pairs)
+        derivative, cross, squares = (
+            combine(derivative, -1),
+            combine(cross, -1),
+            combine(squares, 1),
+        )
+        own = None if own is None else combine(own.T, -1).T
+        if smoothers := list(dict.fromkeys(s for curve in curves for s in curve.smoothers)):
+            sides = tuple(s for s in SIDES if any(x.side == s for x in gradient))
+            factor = partial(sampling_factor, weight)
+            exposure = Exposure(
+                self.tables, sides, domains, direct.slopes, factor, self._counted, combine
+            )
+            donors = donor_terms(smoothers, exposure)
+            squares = squares + donors.variance
+            for block, span in stack.spans.items():
+                derivative[:, span] += donors.derivative.get(block, 0.0)
+                cross[:, span] += donors.cross.get(block, 0.0)
         return self._combine(stack, weight, derivative, squares, cross, own, exact)
+
+    @cached_property
+    def _counted(self) -> GivenWeights | None:
+        if self.design is None:
+            return None
+        share = (
+            sum(s.factor[s.group][s.unit] for s in self.design.stages) if self.design.stages else 1
+        )
+        squares = self.design.by_cell((share * self.design.weight**2)[None])
+        return GivenWeights.on(self.tables.reference, squares)
 
     def of_coefficients(self, block: Block, combinations: Floats, weight: Curve | None) -> Variance:
         """The variance of ``combinations @ theta``."""

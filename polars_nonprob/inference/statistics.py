@@ -90,4 +90,4 @@ class Shares:
         return [share / whole for share in shares]
 
 
-Statistic = Each | Ratio | Shares
+Statistic = Callable[[Estimation], list[Quantity]]

@@ -110,6 +110,10 @@ class Matrix:
             kept.size, self.pattern, moved[self.index], self.feature, values, dense[stays]
         )
 
+    def rows(self, chosen: Integers) -> Matrix:
+        """The matrix of some rows."""
+        return replace(self, pattern=self.pattern[chosen], values=self.values.take(chosen, axis=1))
+
     def squared(self) -> Matrix:
         """The matrix of squared entries."""
         return replace(self, values=self.values**2)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -46,11 +48,25 @@ class AtMost(Encoder[Floats]):
 Response = Number | Indicator | AtMost
 
 
+class Smoother:
+    """Base class of what imputes straight from the sample's responses, without coefficients.
+
+    A curve gives its slope in the imputed value under the smoother's `token`.
+    """
+
+    kind: ClassVar[str]
+
+    @cached_property
+    def token(self) -> int:
+        """Stands for the smoother, also in another process."""
+        return uuid.uuid4().int
+
+
 class Values(NamedTuple):
-    """A curve on a chunk: its (replicates, rows) values, and its slope in each block's η."""
+    """A curve on a chunk: its (replicates, rows) values, and its slopes in blocks and smoothers."""
 
     value: Floats
-    slopes: dict[Block, Floats]
+    slopes: dict[Block | int, Floats]
 
 
 class Curve:
@@ -59,6 +75,11 @@ class Curve:
     @property
     def blocks(self) -> tuple[Block, ...]:
         """The blocks that the curve depends on."""
+        return ()
+
+    @property
+    def smoothers(self) -> tuple[Smoother, ...]:
+        """The smoothers that the curve depends on."""
         return ()
 
     def compute(self, chunk: Chunk) -> Values:
@@ -125,9 +146,13 @@ class OfTwo(Curve):
     def blocks(self) -> tuple[Block, ...]:
         return tuple(dict.fromkeys(self.left.blocks + self.right.blocks))
 
+    @property
+    def smoothers(self) -> tuple[Smoother, ...]:
+        return self.left.smoothers + self.right.smoothers
+
     def chained(self, chunk: Chunk, value: Floats, *factors: Floats | float) -> Values:
         """Attach slopes to `value`, given its derivatives in the left and the right curve."""
-        slopes: dict[Block, Floats] = {}
+        slopes: dict[Block | int, Floats] = {}
         for curve, factor in zip((self.left, self.right), factors, strict=True):
             for block, slope in curve.at(chunk).slopes.items():
                 slopes[block] = (

@@ -68,7 +68,8 @@ class Fitter:
     ) -> None:
         self.data, self.control, self.replicates = data, control, replicates
         self.full = full or self
-        self._tables = tables or (lambda: data.base.tables)
+        self._passing: dict[Hashable, Any] = {}
+        self._tables = self._own_tables = tables or (lambda: data.base.tables)
         self._memo: dict[Hashable, Any] = {}
         self.roots: dict[Equations, Root] = {}
         #: Replicates in which some model had no solution.
@@ -83,15 +84,18 @@ class Fitter:
     def holding(self, tables: Callable[[], Tables]) -> Iterator[None]:
         """Take the tables from `tables` for a while, so that their weights are drawn once."""
         before, self._tables = self._tables, tables
+        outermost = before is self._own_tables
         try:
             yield
         finally:
             self._tables = before
+            if self.full is not self and outermost:
+                self._passing = {}
 
     def fork(self) -> Fitter:
         """A copy that starts with these solutions, and keeps later ones to itself."""
         twin = copy.copy(self)
-        twin._memo, twin.failed = dict(self._memo), self.failed.copy()
+        twin._memo, twin._passing, twin.failed = dict(self._memo), {}, self.failed.copy()
         return twin
 
     def memo(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
@@ -99,6 +103,12 @@ class Fitter:
         if key not in self._memo:
             self._memo[key] = compute()
         return self._memo[key]
+
+    def passing(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """As `memo`, for something as large as the rows: replicates forget it after `holding`."""
+        if key not in self._passing:
+            self._passing[key] = compute()
+        return self._passing[key]
 
     def once(self, key: Hashable, compute: Callable[[Fitter], _Value]) -> _Value:
         """Compute something once, on the full data, for it and all its replicates."""

@@ -40,6 +40,24 @@ class OutcomeModel:
         """The model's entries in `summary()`."""
         raise NotImplementedError
 
+    @property
+    def columns_by_response(self) -> bool:
+        """Whether responses may keep different columns."""
+        return False
+
+    @property
+    def weighting(self) -> str | None:
+        """Whether the model gives the sample weights: None, "shared" or "by response"."""
+        return None
+
+    def carried(self, fitter: Fitter, response: Response) -> Curve:
+        """The weight of a sample unit in the imputed total."""
+        raise NotImplementedError
+
+    def columns(self, fitter: Fitter, response: Response) -> Columns:
+        """The columns that the model uses."""
+        raise NotImplementedError
+
     def blocks(self, fitter: Fitter, response: Response) -> tuple[Block, ...]:
         """The solved coefficients, if the model has any."""
         return ()
@@ -77,8 +95,6 @@ class Glm(OutcomeModel):
         return "binomial" if isinstance(response, Indicator) and not self.linear else self.family
 
     def columns(self, fitter: Fitter, response: Response) -> Columns:
-        """The columns that the model uses."""
-
         def find(full: Fitter) -> Columns:
             layout = full.data.layout(self.terms)
             require_levels(layout, "outcome model", both_ways=False)

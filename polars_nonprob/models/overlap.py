@@ -46,6 +46,11 @@ def curve_values(curve: Curve, chunk: Chunk) -> Floats:
     return curve.at(chunk).value[0]
 
 
+def replicate_values(curve: Curve, chunk: Chunk) -> Floats:
+    """A curve's (replicates, rows) values."""
+    return curve.at(chunk).value
+
+
 def summarise(fitter: Fitter, weight: Curve) -> WeightSummary:
     """Summarise weights on the full data."""
     work = partial(_describe, weight)

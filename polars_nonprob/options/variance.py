@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 from polars_nonprob.errors import OptionError
 from polars_nonprob.options import checks
@@ -88,6 +88,20 @@ class BRR:
         checks.flag("fpc", self.fpc)
 
 
-Resampling: TypeAlias = Bootstrap | Jackknife | BRR
+@dataclass(frozen=True)
+class MiniBootstrap:
+    """Resample only the sample, `n` times with replacement, and add the survey's analytic variance.
+
+    This is nonprobsvy's variance for matching. It counts some of the donors' noise twice.
+    """
+
+    n: int = 50
+    fpc: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        checks.whole("n", self.n, 2)
+
+
+Resampling: TypeAlias = Bootstrap | Jackknife | BRR | MiniBootstrap
 VarianceMethod: TypeAlias = Literal["analytic"] | Resampling | None
 Interval: TypeAlias = Literal["normal", "t", "percentile"]

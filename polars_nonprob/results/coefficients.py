@@ -13,7 +13,7 @@ from polars_nonprob.estimators.base import Coefficients
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
-from polars_nonprob.options.variance import Resampling
+from polars_nonprob.options.variance import MiniBootstrap, Resampling
 from polars_nonprob.results.study import Solved, Study
 
 _SCHEMA = {
@@ -48,7 +48,7 @@ def _build(solved: Solved) -> pl.DataFrame:
 
     estimate, method = values(solved.fitter)[0], solved.study.variance
     variance = np.full_like(estimate, np.nan)
-    if isinstance(method, Resampling):
+    if isinstance(method, Resampling) and not isinstance(method, MiniBootstrap):
         replicated = solved.replicator.run(values, solved.data.base, RowKeys([]))
         variance = sum(replicated.variances(replicated.values - estimate).values(), 0 * estimate)
     elif method is not None:
@@ -70,7 +70,7 @@ def _conversion(block: Block) -> tuple[list[str], Floats]:
 
 def _analytic(solved: Solved, entry: Coefficients, matrix: Floats) -> Floats:
     response = next((y for y in solved.responses if y.name == entry.target), solved.first)
-    weight = solved.estimator.weight(solved.fitter, response)
+    weight = solved.estimator.sampling_weight(solved.fitter, response)
     variance = solved.sandwich(solved.data.base).of_coefficients(entry.block, matrix, weight)
     return variance.sample + variance.reference
 

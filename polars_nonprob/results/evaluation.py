@@ -12,10 +12,9 @@ import numpy as np
 
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.keys import RowKeys
-from polars_nonprob.data.table import Tables
+from polars_nonprob.data.table import GivenWeights, Tables
 from polars_nonprob.data.variables import Side, Variable
 from polars_nonprob.errors import listing, warn
-from polars_nonprob.inference.draws import GivenWeights
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.replicates import MOST_FAILURES, Replicated
 from polars_nonprob.inference.sandwich import Pairs
@@ -24,7 +23,7 @@ from polars_nonprob.inference.sums import Part, Quantity, Summand, Sums
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Response
 from polars_nonprob.models.fitter import Fitter
-from polars_nonprob.options.variance import Resampling
+from polars_nonprob.options.variance import MiniBootstrap, Resampling
 
 if TYPE_CHECKING:
     from polars_nonprob.results.study import Solved, Study
@@ -32,10 +31,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Grouping:
-    """The columns of domains, and the sources that have them. The first gives their types."""
+    """The columns of domains, and the sources that have them. The first gives their types.
+
+    Attributes
+    ----------
+    observed
+        Further variables that the result reads from the reference.
+    """
 
     variables: list[Variable]
     sides: tuple[Side, ...]
+    observed: tuple[Variable, ...] = ()
 
     @classmethod
     def of(cls, study: Study, variables: list[Variable]) -> Grouping:
@@ -56,6 +62,8 @@ class Evaluation:
         self.solved, data = solved, solved.data
         extra = {side: list(grouping.variables) for side in grouping.sides}
         extra["sample"] = [*extra.get("sample", ()), *values]
+        if grouping.observed:
+            extra["reference"] = [*extra.get("reference", ()), *grouping.observed]
         self.view = data.view(dict(extra))
         self.domains = Domains(grouping.variables, self.view, grouping.sides)
         self.values = [data.target(variable, self.view) for variable in values]
@@ -110,7 +118,7 @@ class Evaluation:
     @cached_property
     def effective_size(self) -> Floats:
         """Kish's effective number of sample rows in each domain."""
-        weight = self.solved.weight
+        weight = self.solved.estimator.sampling_weight(self.solved.fitter, self.solved.first)
         if weight is None or not self.in_sample:
             return self.rows
         total = self.sums[Summand("sample", weight)].value[0]
@@ -161,6 +169,8 @@ class Evaluation:
                 linear = analytic()
                 share = np.nan_to_num(linear[0] / (linear[0] + linear[1]), nan=1.0)
             sample, reference = share * variance, (1 - share) * variance
+            if isinstance(method, MiniBootstrap):
+                reference = analytic()[1]
             draws = value + deviations / replicated.plan.shrink
         else:
             sample, reference = analytic()

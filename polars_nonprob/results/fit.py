@@ -199,6 +199,26 @@ class Fit(SubsampleMethods[FrameT], PooledMethods[FrameT], SensitivityMethods[Fr
 
         return self._own(predict(self._study, frame, name, propensity))
 
+    def matches(self, *, compact: bool = False) -> FrameT:
+        """The donors of each reference row, for a fit with `NN` or `PMM`.
+
+        Parameters
+        ----------
+        compact
+            Give one row for all donors at the same point, with the first as ``donor_row``, their
+            number as ``donors`` and their joint share.
+
+        Returns
+        -------
+        frame
+            ``target``, ``reference_row`` and ``donor_row`` (counted from 0), ``distance``,
+            ``share`` and ``donors``. The shares of a reference row sum to 1.
+        """
+        from polars_nonprob.results.matches import matches
+
+        checks.flag("compact", compact)
+        return self._own(matches(self._study, compact))
+
     def replicates(self, *, by: ColumnList | None = None, statistic: Replicated = "mean") -> FrameT:
         """Each replicate's estimates: ``replicate``, the `by` columns, ``target``, ``estimate``."""
         from polars_nonprob.results.replicates import replicates

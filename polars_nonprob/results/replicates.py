@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
@@ -17,7 +17,7 @@ from polars_nonprob.errors import OptionError
 from polars_nonprob.inference.exports import RowExport
 from polars_nonprob.inference.statistics import Each
 from polars_nonprob.kernels.jit import Floats, Mask
-from polars_nonprob.options.variance import Jackknife, Resampling
+from polars_nonprob.options.variance import Jackknife, MiniBootstrap, Resampling
 from polars_nonprob.results.estimates import by_schema
 from polars_nonprob.results.evaluation import Grouping
 from polars_nonprob.results.row_reader import own_reader
@@ -30,6 +30,11 @@ def _method(study: Study, result: str) -> Resampling:
         raise OptionError(
             f"{result} needs replicates, but the fit has variance={study.variance!r}. Use "
             "fit.update(variance=pn.Bootstrap(500)), pn.Jackknife() or pn.BRR()."
+        )
+    if isinstance(study.variance, MiniBootstrap) and result != "replicates()":
+        raise OptionError(
+            f"{result} would leave out the survey's variance, which pn.MiniBootstrap does not "
+            "resample. Use pn.Bootstrap."
         )
     return study.variance
 
@@ -133,7 +138,9 @@ def _weights(
     solved: Solved, chunk: Chunk, drawn: Mask, draw: Callable[[int], Floats], batch: range
 ) -> Floats:
     """Each replicate's draw for the rows, times their weight under its refitted models."""
-    weight = solved.estimator.weight(solved.replicator.fitter(batch), solved.first)
+    fitter = solved.replicator.fitter(batch)
+    with fitter.holding(cache(partial(solved.replicator.base, batch))):
+        weight = solved.estimator.weight(fitter, solved.first)
     assert weight is not None
     values = np.zeros((len(batch), chunk.size))
     with np.errstate(all="ignore"):

@@ -111,6 +111,8 @@ def weights(study: Study, name: str, propensity: str | None) -> Frame:
 
     def prepare(solved: Solved) -> Compute:
         weight, inverse = solved.weight, _inverse_propensity(solved)
+        if weight is None:
+            solved.numbers("weights()")
         assert weight is not None
 
         def compute(chunk: Chunk) -> list[Floats]:

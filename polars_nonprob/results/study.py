@@ -104,7 +104,7 @@ class Solved:
         self.data = Dataset(study.inputs, study.pop_size, study.progress)
         self.fitter = Fitter(self.data, study.control())
         self.responses = [target for target in self.data.targets if isinstance(target, Number)]
-        if self.estimator.weights_by_target:
+        if self.estimator.weights_by_target and self.estimator.has_propensity:
             self.numbers("this estimator")
         self.estimator.solve(self.fitter, self.responses)
         self.estimator.review(self.fitter, self.responses)
@@ -140,7 +140,8 @@ class Solved:
     def replicator(self) -> Replicator:
         """The replicate engine. The variance method must be one that resamples."""
         assert isinstance(self.study.variance, Resampling)
-        return Replicator(self.fitter, self.weight, self.study.variance, self.study.progress)
+        weight = self.estimator.sampling_weight(self.fitter, self.first)
+        return Replicator(self.fitter, weight, self.study.variance, self.study.progress)
 
     @cached_property
     def failed_replicates(self) -> Mask:

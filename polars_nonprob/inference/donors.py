@@ -1,0 +1,90 @@
+"""The variance that comes from the noise in the donors' own responses.
+
+Matching and loess impute Σ_j c_ij y_j. Donor j then has the weight K_j = Σ_i c_ij in an estimate,
+and with e_j an estimate of its noise, the donors add
+
+    Σ_j (K_j² − Σ_i c_ij²) e_j².
+
+The second part is taken out because the sandwich has it already: it treats the imputed values as
+data, noise included. Where a donor's y also enters directly, with the weight α_j, as in a doubly
+robust estimate, 2 Σ_j α_j K_j e_j² is added.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from polars_nonprob.data.domains import Domains
+from polars_nonprob.data.table import Chunk, Tables
+from polars_nonprob.data.variables import Side
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.models.curves import Smoother
+from polars_nonprob.models.equations import Block
+
+Reader = Callable[[Chunk], Floats]
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """How estimates depend on imputed values.
+
+    Attributes
+    ----------
+    slopes
+        For a chunk, each estimate's (1, rows) derivative in a unit's value from each smoother.
+    factor
+        1 − π for a chunk of the sample.
+    counted
+        For a chunk of a survey, the sum of d² over each cell's rows as far as the design
+        variance counts a row's own noise. None for a population, whose variance counts nothing.
+    combine
+        Turns an array by domain into one by estimate, with the given sign for what is subtracted.
+    """
+
+    tables: Tables
+    sides: tuple[Side, ...]
+    domains: Domains
+    slopes: Callable[[Chunk], dict[Any, Floats]]
+    factor: Reader
+    counted: Reader | None
+    combine: Callable[[Any, int], Any]
+
+    def own_noise(self, side: Side) -> Reader | None:
+        """What the sandwich multiplies a row's squared influence by."""
+        return self.counted if side == "reference" else partial(_times_count, self.factor)
+
+
+def _times_count(factor: Reader, chunk: Chunk) -> Floats:
+    return chunk.count * factor(chunk)
+
+
+@dataclass
+class DonorTerms:
+    """What donors add to the sample's variance, and to D and Σ a ψ for a bias correction."""
+
+    variance: Floats
+    derivative: dict[Block, Floats] = field(default_factory=dict)
+    cross: dict[Block, Floats] = field(default_factory=dict)
+
+
+def donor_terms(smoothers: list[Smoother], exposure: Exposure) -> DonorTerms:
+    """The donors' terms for all the responses of one estimate."""
+    given: Any = smoothers
+    if smoothers[0].kind == "loess":
+        from polars_nonprob.inference.loess_variance import loess_terms
+
+        return loess_terms(given, exposure)
+    from polars_nonprob.inference.matching_variance import matching_terms
+
+    return matching_terms(given, exposure)
+
+
+def domain_of(domains: Domains, chunk: Chunk) -> Any:
+    """Each row's domain, also where there is only one."""
+    domain = chunk[domains]
+    return np.zeros(chunk.size, np.uint32) if domain is None else domain

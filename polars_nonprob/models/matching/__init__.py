@@ -1,0 +1,1 @@
+"""Nearest-neighbour and predictive mean matching."""

@@ -1,0 +1,102 @@
+"""The frame of matches."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data.groups import Directory
+from polars_nonprob.data.store import require_memory
+from polars_nonprob.data.table import CHUNK_ROWS
+from polars_nonprob.data.variables import Frame, Side
+from polars_nonprob.errors import OptionError
+from polars_nonprob.estimators.matching import Matching
+from polars_nonprob.kernels.jit import Floats, Integers
+from polars_nonprob.models.curves import Response
+from polars_nonprob.models.matching.random_ties import spans
+from polars_nonprob.results.row_reader import own_reader
+from polars_nonprob.results.study import Solved, Study
+
+_SCHEMA = {
+    "target": pl.String,
+    "reference_row": pl.Int64,
+    "donor_row": pl.Int64,
+    "distance": pl.Float64,
+    "share": pl.Float64,
+    "donors": pl.Int64,
+}
+
+
+def matches(study: Study, compact: bool) -> Frame:
+    """One row for each target, reference row and donor, or group of equal donors."""
+    model = getattr(study.estimator, "outcome", None)
+    if not isinstance(model, Matching):
+        raise OptionError("matches() needs a fit with model=pn.NN(...) or model=pn.PMM(...).")
+
+    def build(solved: Solved) -> pl.DataFrame:
+        return pl.concat(_of(solved, model, y, compact) for y in solved.numbers("matches()"))
+
+    return study.frame(_SCHEMA, build)
+
+
+def _located(solved: Solved, side: Side, directory: Directory) -> tuple[Integers, Integers, Floats]:
+    """The number, point and weight of each row of a source that has a point."""
+    reader, start, found = own_reader(solved.study, side), 0, []
+
+    def take(batch: pl.DataFrame) -> None:
+        nonlocal start
+        chunk, kept = reader.usable(solved, batch)
+        point = directory(chunk)
+        rows = np.flatnonzero(kept & (point >= 0) & (chunk.count[0] > 0))
+        found.append((start + rows, point[rows], chunk.count[0][rows]))
+        start += batch.height
+
+    read = solved.study.inputs.frames[side].select(reader.expressions())
+    read.sink_batches(take, chunk_size=CHUNK_ROWS, engine="streaming")
+    rows, point, weight = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    return rows, point, weight
+
+
+def _of(solved: Solved, model: Matching, response: Response, compact: bool) -> pl.DataFrame:
+    averaged, drawn = model.matches(solved.fitter, response), model.drawn(solved.fitter, response)
+    source, found, shares = (
+        drawn or averaged.neighbours,
+        averaged.neighbours.found[0],
+        averaged.shares[0],
+    )
+    assert found is not None and shares is not None
+    entries: Any = (
+        drawn.entries[0] if drawn else (found.query, found.point, shares.data, found.distance)
+    )
+    order = np.flatnonzero(entries[2] > 0)
+    query, donor, share, distance = (
+        array[order[np.argsort(entries[0][order], kind="stable")]] for array in entries
+    )
+
+    rows, point, _ = _located(solved, "reference", source.queries.directory)
+    bounds = np.searchsorted(query, np.arange(source.queries.count + 1))
+    guard = partial(require_memory, what="matches()", remedy="pass compact=True")
+    guard(100 * np.diff(bounds)[point].sum())
+    run, entry = spans(bounds[point], np.diff(bounds)[point])
+    rows, donor, share, distance = rows[run], donor[entry], share[entry], distance[entry]
+
+    numbers, point, weight = _located(solved, "sample", source.donors.directory)
+    order = np.argsort(point, kind="stable")
+    bounds = np.searchsorted(point[order], np.arange(source.donors.count + 1))
+    sizes, member = np.diff(bounds)[donor], bounds[donor]
+    if not compact:
+        guard(100 * sizes.sum())
+        run, member = spans(member, sizes)
+        share = share[run] * weight[order][member] / source.weight[0][donor[run]]
+        rows, distance, sizes = rows[run], distance[run], np.ones(run.size, np.int64)
+    columns = (rows, numbers[order][member], distance, share, sizes)
+    frame = pl.DataFrame(dict(zip(list(_SCHEMA)[1:], columns, strict=True)))
+    merged = frame.group_by("reference_row", "distance", "donor_row").agg(
+        pl.sum("share"), pl.first("donors")
+    )
+    return merged.sort("reference_row", "distance", "donor_row").with_columns(
+        target=pl.lit(response.name)
+    )
