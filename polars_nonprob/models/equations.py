@@ -84,6 +84,10 @@ class Equations:
         """Check the data, and choose the start."""
         raise NotImplementedError
 
+    def restart(self, system: TableSystem, start: Floats, root: Root) -> Floats | None:
+        """Another (replicates, parameters) start, from a safer search, if the solver failed."""
+        return None
+
     def failure(self, fitter: Fitter, root: Root) -> str:
         """Say why there is no solution."""
         raise NotImplementedError
@@ -126,10 +130,17 @@ def _of(array: Floats, active: Integers) -> Floats:
     return array if len(array) in (1, active.size) else array[active]
 
 
+def in_play(chunk: Chunk, array: Floats) -> Floats:
+    """Of a (replicates, rows) array, the replicates that the η given to `Equations.rows` have."""
+    active = chunk.memo("active", lambda: None)
+    return array if active is None else _of(array, active)
+
+
 def _sums(
     equations: Equations, theta: Floats, active: Integers, chunk: Chunk
 ) -> tuple[Floats, Floats | float]:
     spans, matrices = equations.spans, [chunk[columns] for columns in equations.blocks]
+    chunk.memo("active", lambda: active)
     weight, eta = _of(chunk.weight, active), []
     if chunk.side != equations.constant_side:
         eta = [x.times(theta[:, span]) for x, span in zip(matrices, spans, strict=True)]

@@ -126,7 +126,10 @@ class Fitter:
             start, tol = self.full.roots[equations].theta, max(tol, _REPLICATE_TOL)
         with np.errstate(all="ignore"):
             start = np.repeat(start, self.replicates, axis=0)
-            return newton(self.system(equations, setup), start, tol, self.control.max_iter)
+            system = self.system(equations, setup)
+            root = newton(system, start, tol, self.control.max_iter)
+            again = None if root.solved.all() else equations.restart(system, start, root)
+            return root if again is None else newton(system, again, tol, self.control.max_iter)
 
     def system(self, equations: Equations, setup: Setup) -> TableSystem:
         """The equations, summed over this fitter's tables."""

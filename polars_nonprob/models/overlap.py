@@ -61,8 +61,18 @@ def _describe(weight: Curve, chunk: Chunk) -> Moments:
     return Moments(*describe(curve_values(weight, chunk), chunk.count[0]), None)
 
 
-def review_weights(fitter: Fitter, weight: Curve, *, on_reference: bool) -> None:
-    """Warn of extreme weights and, if the reference's rows have weights too, of poor overlap."""
+def review_weights(
+    fitter: Fitter,
+    weight: Curve,
+    *,
+    on_reference: bool,
+    inverse_propensity: Curve | None = None,
+    trimmed: bool = False,
+) -> None:
+    """Warn of extreme weights and, if the reference's rows have weights too, of poor overlap.
+
+    Where the weights were adjusted further, the overlap is judged by `inverse_propensity`.
+    """
     spread, problems = summarise(fitter, weight), []
     if spread.design_effect > _DESIGN_EFFECT:
         problems.append(
@@ -70,17 +80,19 @@ def review_weights(fitter: Fitter, weight: Curve, *, on_reference: bool) -> None
             f"{spread.moments.high / spread.moments.mean:,.3g} times their mean."
         )
     if on_reference and fitter.data.base.totals is None:
-        limit = spread.moments.high * (1 + 1e-9)
-        beyond = fitter.tables.reference.sum(partial(_beyond, weight, limit))
+        inverse = inverse_propensity or weight
+        limit = summarise(fitter, inverse).moments.high * (1 + 1e-9)
+        beyond = fitter.tables.reference.sum(partial(_beyond, inverse, limit))
         if (share := beyond / fitter.data.size["reference"]) > _uncovered(fitter):
             problems.append(
                 f"The overlap is poor: {share:.0%} of the population has a lower propensity than "
                 "any sample row."
             )
     if problems:
+        state = "That is after trimming" if trimmed else "Nothing was trimmed"
         warn(
             f"{' '.join(problems)} The effective sample size is {spread.effective_size:,.1f} of "
-            f"{spread.moments.weight:,.0f}, and intervals may be too short. Nothing was trimmed: "
+            f"{spread.moments.weight:,.0f}, and intervals may be too short. {state}: "
             "consider coarser terms, or a narrower population."
         )
 
