@@ -20,12 +20,15 @@ from polars_nonprob.errors import (
     ResourceError,
 )
 from polars_nonprob.options.config import Config
-from polars_nonprob.options.outcome_models import NN, PMM, Loess
+from polars_nonprob.options.outcome_models import NN, PMM, Learner, Loess
+from polars_nonprob.options.penalty import Penalty
 from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife, MiniBootstrap
 from polars_nonprob.results.fit import Fit
 
 __all__ = [
     "BRR",
+    "Learner",
+    "Penalty",
     "NN",
     "PMM",
     "Loess",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from polars_nonprob.api.common import Call, Start, documenting, estimator_function
+from polars_nonprob.api.learning import LEARNER, PENALTY, chance_model, joined, penalty_of
 from polars_nonprob.api.outcome import (
     OUTCOME_OPTIONS,
     Family,
@@ -12,20 +13,21 @@ from polars_nonprob.api.outcome import (
     has_coefficients,
     outcome_model,
 )
-from polars_nonprob.api.selection import OPTIONS, Link, Method, Trim, selection_model, trimmed
+from polars_nonprob.api.selection import OPTIONS, Link, Method, Trim, trimmed
 from polars_nonprob.data.inputs import Nulls
 from polars_nonprob.data.references import Population, Reference
 from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import Column, ColumnList
 from polars_nonprob.options import checks
 from polars_nonprob.options.outcome_models import NN, PMM
+from polars_nonprob.options.penalty import Penalties, PenaltyLike
 from polars_nonprob.options.variance import VarianceMethod
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.fit_base import FrameT
 
 
 @estimator_function
-@documenting(selection=OPTIONS)
+@documenting(selection=OPTIONS, penalty=PENALTY, learner=LEARNER)
 def ipw(
     frame: FrameT,
     target: ColumnList | None = None,
@@ -34,6 +36,8 @@ def ipw(
     reference: Reference,
     method: Method | None = None,
     link: Link = "logit",
+    penalty: PenaltyLike = None,
+    learner: Any = None,
     trim: Trim = None,
     variance: VarianceMethod = "analytic",
     pop_size: float | None = None,
@@ -54,17 +58,21 @@ def ipw(
     selection
         The terms that explain who is in the sample.
     {selection}
+    {penalty}
+    {learner}
     {last}
     """
     call = Call(ipw, locals())
     from polars_nonprob.estimators.ipw import Ipw
 
     terms = call.inputs.terms(selection, "selection")
-    return call.fit(Ipw(trimmed(selection_model(call, terms), trim)), ["selection"])
+    return call.fit(
+        Ipw(trimmed(chance_model(call, terms), trim)), ["selection"] * (learner is None)
+    )
 
 
 @estimator_function
-@documenting(outcome=OUTCOME_OPTIONS)
+@documenting(outcome=OUTCOME_OPTIONS, penalty=PENALTY)
 def mass_impute(
     frame: FrameT,
     target: ColumnList,
@@ -73,6 +81,7 @@ def mass_impute(
     reference: Reference,
     family: Family = "gaussian",
     model: Model = None,
+    penalty: PenaltyLike = None,
     keep_observed: bool = False,
     variance: VarianceMethod = "analytic",
     pop_size: float | None = None,
@@ -91,6 +100,7 @@ def mass_impute(
     ----------
     {first}
     {outcome}
+    {penalty}
     keep_observed
         With a `Population` that contains the sample: count the sample's units with their
         observed values, and predict only the others.
@@ -111,7 +121,7 @@ def mass_impute(
 
 
 @estimator_function
-@documenting(selection=OPTIONS, outcome=OUTCOME_OPTIONS)
+@documenting(selection=OPTIONS, outcome=OUTCOME_OPTIONS, penalty=PENALTY, learner=LEARNER)
 def doubly_robust(
     frame: FrameT,
     target: ColumnList,
@@ -121,6 +131,8 @@ def doubly_robust(
     reference: Reference,
     method: Method | None = None,
     link: Link = "logit",
+    penalty: Penalties = None,
+    learner: Any = None,
     trim: Trim = None,
     family: Family = "gaussian",
     model: Model = None,
@@ -148,8 +160,11 @@ def doubly_robust(
         The terms that explain who is in the sample.
     {selection}
     {outcome}
+    {penalty}
+        A dict gives the ``"selection"`` and the ``"outcome"`` model each its own.
+    {learner}
     combine
-        Give both models the union of their terms.
+        Give both models the union of their terms, and with a penalty of the columns they keep.
     minimize_bias
         Solve both models together, on the union of their terms, so that the estimate is flat in
         all their coefficients. Each target then has a selection model of its own.
@@ -172,10 +187,17 @@ def doubly_robust(
             method=method,
             trim=trim,
             model=model,
+            learner=learner,
         )
-    chance, mean = selection_model(call, first), outcome_model(call, second, on_sample=True)
+    chance, mean = chance_model(call, first), outcome_model(call, second, on_sample=True)
+    if (combine or minimize_bias) and (
+        penalty_of(call, "selection") or penalty_of(call, "outcome")
+    ):
+        chance, mean = joined(chance, mean)
     estimator = DoublyRobust(trimmed(chance, trim), mean)
     if minimize_bias:
         assert isinstance(chance, Propensity) and isinstance(mean, Glm)
         estimator = MinimumBias(chance, mean)
-    return call.fit(estimator, ["selection", *["outcome"] * has_coefficients(model)])
+    return call.fit(
+        estimator, ["selection"] * (learner is None) + ["outcome"] * has_coefficients(model)
+    )

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import polars as pl
 
 from polars_nonprob.api.common import Call
+from polars_nonprob.api.learning import learner_of, penalty_of
 from polars_nonprob.data.terms import Terms, factor
 from polars_nonprob.errors import OptionError, listing
 from polars_nonprob.options import checks
-from polars_nonprob.options.outcome_models import NN, PMM, Loess
+from polars_nonprob.options.outcome_models import NN, PMM, Learner, Loess
 from polars_nonprob.options.variance import BRR, Jackknife
 
 if TYPE_CHECKING:
     from polars_nonprob.models.outcome import OutcomeModel
 
 Family: TypeAlias = Literal["gaussian", "binomial", "poisson"]
-Model: TypeAlias = NN | PMM | Loess | None
+Model: TypeAlias = NN | PMM | Loess | Learner | Any
 
 #: The documentation of the options that `mass_impute` and `doubly_robust` share.
 OUTCOME_OPTIONS = """\
@@ -26,7 +27,7 @@ outcome
 family
     The family of the GLM, which has its canonical link.
 model
-    None for a GLM, or `NN`, `PMM` or `Loess`."""
+    None for a GLM; `NN`, `PMM` or `Loess`; or a scikit-learn estimator or `Learner`."""
 
 
 def outcome_model(call: Call, terms: Terms, *, on_sample: bool) -> OutcomeModel:
@@ -44,11 +45,15 @@ def outcome_model(call: Call, terms: Terms, *, on_sample: bool) -> OutcomeModel:
             )
         return _glm(call, terms)
     if not isinstance(model, NN | PMM | Loess):
-        raise OptionError(f"model={model!r} must be None, pn.NN(), pn.PMM() or pn.Loess().")
+        return _learned(call, terms)
     inputs.require_rows(f"model=pn.{type(model).__name__}(), a non-linear outcome model,", "a GLM")
     smoother = model.model if isinstance(model, PMM) else model
     if smoother is not None and family != "gaussian":
         checks.unused(f"to pn.{type(smoother).__name__}, which has no family", family=family)
+    if isinstance(smoother, Loess):
+        checks.unused(
+            "to pn.Loess", penalty=penalty_of(call, "outcome") and call.arguments["penalty"]
+        )
     inner = _loess(terms, smoother) if isinstance(smoother, Loess) else _glm(call, terms)
     return inner if isinstance(model, Loess) else _matching(call, inner, model, on_sample)
 
@@ -61,7 +66,26 @@ def has_coefficients(model: Model) -> bool:
 def _glm(call: Call, terms: Terms) -> OutcomeModel:
     from polars_nonprob.models.outcome import Glm
 
-    return Glm(terms, call.arguments["family"])
+    if (penalty := penalty_of(call, "outcome")) is None:
+        return Glm(terms, call.arguments["family"])
+    from polars_nonprob.models.penalised.choice import PenalisedGlm
+
+    if isinstance(call.arguments["model"], NN) and not penalty.refit:
+        raise OptionError("refit=False does not apply to pn.NN, which uses no coefficients.")
+    return PenalisedGlm(terms, call.arguments["family"], penalty)
+
+
+def _learned(call: Call, terms: Terms) -> OutcomeModel:
+    from polars_nonprob.models.learners import LearnedOutcome
+
+    given = call.arguments
+    learner = learner_of(call, given["model"], "model")
+    family = (
+        given["family"] not in ("gaussian", "binomial" * learner.classifies) and given["family"]
+    )
+    penalty = penalty_of(call, "outcome") and given["penalty"]
+    checks.unused("to a scikit-learn model", family=family, penalty=penalty)
+    return LearnedOutcome(terms, learner)
 
 
 def _require_main_effects(terms: Terms, user: str) -> None:

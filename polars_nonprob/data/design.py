@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from polars_nonprob.data.query import WEIGHT
 from polars_nonprob.data.references import DesignColumns, Lonely
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, counted, listing
-from polars_nonprob.kernels.jit import Floats, Integers, Mask
+from polars_nonprob.kernels.jit import Floats, Hashes, Integers, Mask
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,18 @@ class Design:
         if self.replicates is None:
             return int(self.stages[0].group.size - self.stages[0].size.size)
         return int(np.linalg.matrix_rank(self.replicates @ self.replicates.T, hermitian=True)) - 1
+
+
+def in_fixed_order(design: Design, keys: Hashes) -> Design:
+    """Number units that have no id by their values, so that row order cannot change a draw."""
+    if not design.stages or design.stages[-1].named:
+        return design
+    stage = design.stages[-1]
+    key = np.zeros(stage.group.size, np.uint64)
+    np.maximum.at(key, stage.unit[design.cell >= 0], keys[design.cell[design.cell >= 0]])
+    order = np.lexsort((np.bincount(stage.unit, design.weight), key, stage.group))
+    ordered = replace(stage, unit=np.argsort(order)[stage.unit])
+    return replace(design, stages=(*design.stages[:-1], ordered))
 
 
 def design_expressions(columns: DesignColumns) -> list[pl.Expr]:

@@ -96,7 +96,11 @@ class MinimumBias(DoublyRobust):
 
     def _blocks(self, fitter: Fitter, response: Response | None) -> tuple[Block, ...]:
         assert response is not None
-        columns, family = self.selection.columns(fitter), self.outcome.family_of(fitter, response)
+        self.selection.check(fitter)
+        columns, family = (
+            self.outcome.columns(fitter, response),
+            self.outcome.family_of(fitter, response),
+        )
         return fitter.solve(BiasMinimising(columns, response, self.selection.link, family))
 
     def weight(self, fitter: Fitter, response: Response | None) -> Curve:

@@ -9,13 +9,13 @@ from functools import cache, partial
 import numpy as np
 
 from polars_nonprob.data.dataset import View
+from polars_nonprob.data.design import in_fixed_order
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk, GivenWeights, Table, Tables
 from polars_nonprob.data.threads import ordered, progress_bar
 from polars_nonprob.errors import ConvergenceError, InputError, warn
 from polars_nonprob.inference.draws import CellDraws, Cells, RowDraws, SamplingFactor
 from polars_nonprob.inference.plans import Plan, make_plan
-from polars_nonprob.inference.survey_replicates import in_fixed_order
 from polars_nonprob.kernels.jit import Floats, Hashes, Mask
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.fitter import Fitter
@@ -91,7 +91,7 @@ class Replicator:
         rows = sum(min(table.rows, CHUNK_ROWS) for table in vars(base.tables).values())
         width = max((root.theta.size for root in fitter.roots.values()), default=1)
         size = int(np.clip(min(2 * CHUNK_ROWS // rows, (1 << 18) // width**2), 1, 64))
-        count = self.plan.scales.size
+        size, count = size if fitter.batches else 1, self.plan.scales.size
         self.batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
 
     def _weighting(self, view: View, finer: RowKeys) -> Weighting:
@@ -128,7 +128,7 @@ class Replicator:
             view.tables.sample, self.base.tables.sample
         )
 
-        known = finer.parts == ()
+        known, width = finer.parts == (), statistic(self.full, view.tables).shape[1]
 
         def work(batch: range) -> tuple[Floats, Mask]:
             tables = cache(partial(weighting, batch))
@@ -136,7 +136,11 @@ class Replicator:
             fitter = fitter.fork() if further else fitter
             shared = tables if same or own_draws else cache(partial(self.base, batch))
             with fitter.holding(shared), np.errstate(all="ignore"):
-                values = statistic(fitter, tables())
+                try:
+                    values = statistic(fitter, tables())
+                except ConvergenceError:
+                    fitter.failed[:] = True
+                    values = np.full((len(batch), width), np.nan)
             # A replicate in which nothing has a value has failed too, as when donors run out.
             failed = fitter.failed | (np.isnan(values).all(axis=1) & (values.size > 0) & known)
             return np.where(failed[:, None], np.nan, values), failed

@@ -5,14 +5,13 @@ A scheme gives, for each replicate, every row's relative change in weight.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from polars_nonprob.data.design import Design, Stage
 from polars_nonprob.inference.resampling import generator
-from polars_nonprob.kernels.jit import Floats, Hashes, Integers
+from polars_nonprob.kernels.jit import Floats, Integers
 
 _SURVEY = 100
 
@@ -25,18 +24,6 @@ class Changes(Protocol):
 
     def __call__(self, replicate: int) -> Floats:
         """The (rows,) changes of one replicate."""
-
-
-def in_fixed_order(design: Design, keys: Hashes) -> Design:
-    """Number units that have no id by their values, so that row order cannot change a draw."""
-    if not design.stages or design.stages[-1].named:
-        return design
-    stage = design.stages[-1]
-    key = np.zeros(stage.group.size, np.uint64)
-    np.maximum.at(key, stage.unit[design.cell >= 0], keys[design.cell[design.cell >= 0]])
-    order = np.lexsort((np.bincount(stage.unit, design.weight), key, stage.group))
-    ordered = replace(stage, unit=np.argsort(order)[stage.unit])
-    return replace(design, stages=(*design.stages[:-1], ordered))
 
 
 def _starts(stage: Stage) -> Integers:

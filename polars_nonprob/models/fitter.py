@@ -71,6 +71,8 @@ class Fitter:
         self._passing: dict[Hashable, Any] = {}
         self._tables = self._own_tables = tables or (lambda: data.base.tables)
         self._memo: dict[Hashable, Any] = {}
+        #: Whether replicates can be solved together, which needs them to share their columns.
+        self.batches = True
         self.roots: dict[Equations, Root] = {}
         #: Replicates in which some model had no solution.
         self.failed: Mask = np.zeros(replicates, bool)

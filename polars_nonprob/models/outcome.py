@@ -92,7 +92,11 @@ class Glm(OutcomeModel):
         """
         if isinstance(response, AtMost) and fitter.data.base.totals is None:
             return "binomial"
-        return "binomial" if isinstance(response, Indicator) and not self.linear else self.family
+        return (
+            "binomial"
+            if isinstance(response, Indicator) and self.family != "gaussian"
+            else self.family
+        )
 
     def columns(self, fitter: Fitter, response: Response) -> Columns:
         def find(full: Fitter) -> Columns:

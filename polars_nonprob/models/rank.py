@@ -34,6 +34,22 @@ def estimable(fitter: Fitter, layout: Layout, model: str) -> Columns:
     return ranks[layout].columns
 
 
+def candidates(fitter: Fitter, layout: Layout, model: str) -> Columns:
+    """The columns that a penalty may choose from. They may outnumber the rows."""
+    if layout.width < fitter.data.size["sample"]:
+        return estimable(fitter, layout, model)
+    moments = fitter.layout_moments(layout)
+    varies = (
+        np.diag(moments.metric) - moments.mean**2 > _COLLINEAR * np.diag(moments.metric) + _ZERO
+    )
+    varies[0] |= not layout.slots[0].parts
+    if dropped := [layout.names[k] for k in np.flatnonzero(~varies)]:
+        warn(
+            f"These columns are constant, and were dropped from the {model}: {listing(dropped, 10)}."
+        )
+    return Columns(layout, np.flatnonzero(varies))
+
+
 def unestimable(fitter: Fitter, chunk: Chunk) -> Mask:
     """The rows that break a relation by which some column was dropped."""
     beyond = np.zeros(chunk.size, bool)

@@ -61,15 +61,19 @@ class Propensity(SelectionModel):
     def options(self) -> dict[str, Any]:
         return {"method": self.method, "link": self.link}
 
+    def check(self, fitter: Fitter) -> None:
+        """Fail unless both sources have the same levels."""
+        fitter.once(
+            ("levels", self),
+            lambda full: require_levels(
+                full.data.layout(self.terms), "selection model", both_ways=True
+            ),
+        )
+
     def columns(self, fitter: Fitter) -> Columns:
         """The columns that the model uses."""
-
-        def find(full: Fitter) -> Columns:
-            layout = full.data.layout(self.terms)
-            require_levels(layout, "selection model", both_ways=True)
-            return estimable(full, layout, "selection model")
-
-        return fitter.once(("columns", self), find)
+        self.check(fitter)
+        return estimable(fitter, fitter.data.layout(self.terms), "selection model")
 
     def blocks(self, fitter: Fitter) -> tuple[Block, ...]:
         return fitter.solve(Selection(self.columns(fitter), self.method, self.link))

@@ -43,8 +43,13 @@ def _build(solved: Solved) -> pl.DataFrame:
 
     def values(fitter: Fitter, tables: Tables | None = None) -> Floats:
         entries = solved.estimator.coefficients(fitter, solved.responses)
-        pairs = zip(entries, conversions, strict=True)
-        return np.hstack([entry.block.theta @ matrix.T for entry, (_, matrix) in pairs])
+        # A replicate that repeats a variable selection has columns of its own.
+        return np.hstack(
+            [
+                entry.block.theta @ shown[:, entry.block.columns.positions].T
+                for entry, (_, shown) in zip(entries, conversions, strict=True)
+            ]
+        )
 
     estimate, method = values(solved.fitter)[0], solved.study.variance
     variance = np.full_like(estimate, np.nan)
@@ -63,19 +68,23 @@ def _build(solved: Solved) -> pl.DataFrame:
 def _conversion(block: Block) -> tuple[list[str], Floats]:
     """The user's columns that a block has coefficients for, and the matrix that gives those."""
     layout = block.columns.layout
-    matrix = to_user(layout)[:, block.columns.positions]
-    shown = np.flatnonzero(matrix.any(axis=1))
+    matrix = to_user(layout)
+    shown = np.flatnonzero(matrix[:, block.columns.positions].any(axis=1))
     return [layout.names[position] for position in shown], matrix[shown]
 
 
 def _analytic(solved: Solved, entry: Coefficients, matrix: Floats) -> Floats:
     response = next((y for y in solved.responses if y.name == entry.target), solved.first)
     weight = solved.estimator.sampling_weight(solved.fitter, response)
-    variance = solved.sandwich(solved.data.base).of_coefficients(entry.block, matrix, weight)
+    variance = solved.sandwich(solved.data.base).of_coefficients(
+        entry.block, matrix[:, entry.block.columns.positions], weight
+    )
     return variance.sample + variance.reference
 
 
 def _drifting(solved: Solved, block: Block, matrix: Floats) -> Floats:
     """Coefficients that tend to infinity have no standard error."""
-    drifting = solved.fitter.roots[block.equations].drifting[0]
-    return np.count_nonzero(matrix[:, drifting[block.equations.spans[block.position]]], axis=1) > 0
+    if (root := solved.fitter.roots.get(block.equations)) is None:
+        return np.zeros(len(matrix), bool)
+    drifting = root.drifting[0, block.equations.spans[block.position]]
+    return np.count_nonzero(matrix[:, block.columns.positions[drifting]], axis=1) > 0

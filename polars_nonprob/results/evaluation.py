@@ -142,10 +142,10 @@ class Evaluation:
 
     def replicated(self, statistic: Statistic, pairs: Pairs | None = None) -> Replicated:
         """The statistic in each replicate, as (replicates, quantities × domains)."""
-        statistic(self.full)
 
         def compute(fitter: Fitter, tables: Tables) -> Floats:
-            quantities = statistic(self._estimation(fitter, Sums(tables, self.domains)))
+            sums = self.sums if fitter is self.solved.fitter else Sums(tables, self.domains)
+            quantities = statistic(self._estimation(fitter, sums))
             values = self._values(quantities, pairs)
             return values.reshape(len(values), -1)
 

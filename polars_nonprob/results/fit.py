@@ -252,6 +252,21 @@ class Fit(SubsampleMethods[FrameT], PooledMethods[FrameT], SensitivityMethods[Fr
 
         return self._own(coefficients(self._study))
 
+    def path(self, *, coefficients: bool = False) -> FrameT:
+        """The penalised paths: ``model``, ``target``, ``strength``, and whether it was ``chosen``.
+
+        Parameters
+        ----------
+        coefficients
+            If False, each strength has its cross-validated ``loss``, the loss's ``se``, and the
+            number of penalised ``terms`` kept. If True, it has a row for each shrunken coefficient
+            that is not 0, with ``term`` and ``estimate``.
+        """
+        from polars_nonprob.results.path import path
+
+        checks.flag("coefficients", coefficients)
+        return self._own(path(self._study, coefficients))
+
     def balance(self, terms: TermsLike | None = None) -> FrameT:
         """How the sample compares with the reference, before and after weighting.
 

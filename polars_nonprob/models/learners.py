@@ -1,0 +1,271 @@
+"""Cross-fitted scikit-learn estimators as selection and outcome models.
+
+Each unit of the sample is predicted by a copy that was trained without its fold. Any other row
+gets the mean over the copies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from polars_nonprob.data.conversion import to_user
+from polars_nonprob.data.groups import Directory, Groups, count_of, encoded, weight_of
+from polars_nonprob.data.keys import RowKeys
+from polars_nonprob.data.layout import Layout
+from polars_nonprob.data.store import require_memory
+from polars_nonprob.data.table import Chunk, Encoder
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.errors import InputError, OptionError, counted, require
+from polars_nonprob.kernels.jit import Floats, Integers
+from polars_nonprob.models.curves import Curve, Response, Values
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.folds import FoldKeys, deal
+from polars_nonprob.models.outcome import OutcomeModel
+from polars_nonprob.models.overlap import review_weights
+from polars_nonprob.models.rank import require_levels
+from polars_nonprob.models.selection import SelectionModel
+from polars_nonprob.options.outcome_models import Learner
+
+Predictor = Callable[[Floats], Floats]
+
+
+class Features(Encoder[Floats]):
+    """The user's model columns, with a dummy for every level and no intercept, as (width, rows)."""
+
+    def __init__(self, fitter: Fitter, terms: Terms) -> None:
+        super().__init__()
+        self.layout: Layout = fitter.data.layout(Terms(terms.products, True), every_level=True)
+        self._matrix = np.linalg.inv(to_user(self.layout))[:, 1:]
+        self.parts = [fitter.data.covariate(v, fitter.data.base) for v in terms.variables]
+        tables = fitter.data.base.tables
+        rows = max(fitter.data.size["sample"], tables.sample.rows) + tables.reference.rows
+        require_memory(32 * rows * self.layout.width, "A scikit-learn estimator", "use a GLM")
+
+    def encode(self, chunk: Chunk) -> Floats:
+        return np.nan_to_num(chunk[self.layout].to_dense() @ self._matrix, posinf=0, neginf=0).T
+
+
+class _Units:
+    """The sample's distinct rows, and its units dealt into folds.
+
+    Learners see one row for each unit, because settings such as a leaf's size count rows.
+    """
+
+    def __init__(
+        self, fitter: Fitter, features: Features, response: Response | None, folds: int
+    ) -> None:
+        table = fitter.tables.sample
+        self.groups = groups = Groups.of(
+            table, RowKeys([*features.parts, *filter(None, [response])])
+        )
+        self.x = groups.first(table, partial(encoded, features)).T
+        self.y = (
+            np.ones(groups.count)
+            if response is None
+            else groups.first(table, partial(encoded, response))[0]
+        )
+        self.counts = groups.sum(groups.rows(table, count_of))[0]
+        keys = groups.first(table, partial(encoded, FoldKeys(fitter, features.layout, response)))
+        order = np.lexsort((groups.directory.keys, keys))
+        self.shares = np.empty((folds, groups.count))
+        self.shares[:, order] = deal(keys[order], self.counts[order], folds, fitter.control.seed)
+        copies = np.maximum(np.round(self.counts), 1)
+        dealt = np.round(self.shares * copies).astype(np.int64)[:, order].T.ravel()
+        self.group: Integers = np.repeat(np.repeat(order, folds), dealt)
+        self.fold: Integers = np.repeat(np.tile(np.arange(folds), groups.count), dealt)
+        self._copies = copies
+        if np.unique(self.fold).size < 2:
+            raise InputError(f"The sample has too few rows for cross-fitting in {folds} folds.")
+
+    def weights(self, fitter: Fitter) -> Floats:
+        """The (replicates, units) weights."""
+        groups = self.groups.on(fitter.tables.sample)
+        return (groups.sum(groups.rows(fitter.tables.sample, weight_of)) / self._copies)[
+            :, self.group
+        ]
+
+
+def _trained(learner: Learner, seed: int, x: Floats, y: Floats, weight: Floats) -> Predictor:
+    """Train a copy, and return what gives its mean, or its probability of a 1."""
+    base = require("sklearn.base", "learn")
+    x, y, weight = x[weight > 0], y[weight > 0], weight[weight > 0]
+    if (y == y[0]).all():
+        return lambda rows: np.full(len(rows), y[0])
+    model = base.clone(learner.estimator)
+    unseeded = [
+        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+    ]
+    model.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+    options = {} if (weight == 1).all() else {_weight_argument(model): weight}
+    if not base.is_classifier(model):
+        return model.fit(x, y, **options).predict
+    model.fit(x, y.astype(int), **options)
+    return lambda rows: model.predict_proba(rows)[:, 1].astype(np.float64)
+
+
+def _weight_argument(model: Any) -> str:
+    if hasattr(model, "steps"):
+        name, last = model.steps[-1]
+        return f"{name}__{_weight_argument(last)}"
+    inner = getattr(model, "estimator", None) if hasattr(model, "cv") else None
+    takes = require("sklearn.utils.validation", "learn").has_fit_parameter
+    if not takes(model, "sample_weight") and not (
+        inner is not None and takes(inner, "sample_weight")
+    ):
+        raise OptionError(
+            f"{type(model).__name__}.fit takes no sample_weight, which survey weights, fractional "
+            "case weights and replicates need. Use an estimator that does."
+        )
+    return "sample_weight"
+
+
+class _Averaged(Encoder[Floats]):
+    """The mean of each replicate's copies, as (replicates, rows)."""
+
+    def __init__(self, features: Features, copies: list[list[Predictor]], kept: bool) -> None:
+        super().__init__()
+        self.features, self.copies, self.kept = features, copies, kept
+
+    def encode(self, chunk: Chunk) -> Floats:
+        x = chunk[self.features].T
+        return np.array([np.mean([predict(x) for predict in own], axis=0) for own in self.copies])
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFitted(Curve):
+    """Out-of-fold values for the sample's rows, and the copies' mean for others."""
+
+    sample: Directory
+    held_out: Floats
+    others: _Averaged = field(repr=False)
+
+    def compute(self, chunk: Chunk) -> Values:
+        if chunk.side == "reference":
+            return Values(chunk[self.others], {})
+        row = self.sample(chunk)
+        value = self.held_out.take(row, axis=1)
+        return Values(
+            value if (row >= 0).all() else np.where(row >= 0, value, chunk[self.others]), {}
+        )
+
+
+def _cross_fitted(
+    fitter: Fitter,
+    features: Features,
+    units: _Units,
+    train: Callable[[int, Integers, Floats], Predictor],
+) -> CrossFitted:
+    """`train(replicate, groups, weights)` fits one copy on some units."""
+    weights, copies = units.weights(fitter), []
+    held_out = np.zeros((len(weights), units.groups.count))
+    for r, weight in enumerate(weights):
+        own = []
+        for fold, share in enumerate(units.shares):
+            if (rows := np.flatnonzero(share)).size:
+                own.append(train(r, units.group[units.fold != fold], weight[units.fold != fold]))
+                held_out[r, rows] += share[rows] * own[-1](units.x[rows])
+        copies.append(own)
+    return CrossFitted(
+        units.groups.directory, held_out, _Averaged(features, copies, fitter.full is fitter)
+    )
+
+
+def _prepared(
+    fitter: Fitter, terms: Terms, response: Response | None, folds: int
+) -> tuple[Features, _Units]:
+    def prepare(full: Fitter) -> tuple[Features, _Units]:
+        features = Features(full, terms)
+        model = "selection model" if response is None else "outcome model"
+        require_levels(features.layout, model, both_ways=response is None)
+        return features, _Units(full, features, response, folds)
+
+    fitter.full.batches = False
+    return fitter.once(("units", terms, response, folds), prepare)
+
+
+@dataclass(frozen=True)
+class LearnedOutcome(OutcomeModel):
+    """A regressor, or for a binary target a classifier."""
+
+    learner: Learner
+
+    def options(self) -> dict[str, Any]:
+        return {"model": type(self.learner.estimator).__name__}
+
+    def prediction(self, fitter: Fitter, response: Response) -> Curve:
+        features, units = _prepared(fitter, self.terms, response, self.learner.folds)
+        if self.learner.classifies and not np.isin(units.y, (0, 1)).all():
+            raise InputError(
+                f"{type(self.learner.estimator).__name__} is a classifier, so the target "
+                f"{response.name!r} must be 0 or 1. Use a regressor."
+            )
+
+        def train(r: int, rows: Integers, weight: Floats) -> Predictor:
+            return _trained(self.learner, fitter.control.seed, units.x[rows], units.y[rows], weight)
+
+        return fitter.passing(
+            (self, response), lambda: _cross_fitted(fitter, features, units, train)
+        )
+
+
+@dataclass(frozen=True)
+class LearnedPropensity(SelectionModel):
+    """A classifier that tells the sample from the weighted reference.
+
+    The reference stands for the whole population, the sample's units included. So π is the
+    classifier's *odds*, scaled by n/N because both classes are given the same total weight.
+    """
+
+    learner: Learner
+
+    def options(self) -> dict[str, Any]:
+        return {"method": type(self.learner.estimator).__name__}
+
+    def weight(self, fitter: Fitter) -> Curve:
+        return fitter.passing(self, lambda: self._fitted(fitter))
+
+    def _fitted(self, fitter: Fitter) -> Curve:
+        features, units = _prepared(fitter, self.terms, None, self.learner.folds)
+        others, weights = _reference_rows(fitter, features)
+        whole = units.weights(fitter).sum(axis=1)
+
+        def train(r: int, rows: Integers, weight: Floats) -> Predictor:
+            d = weights[r % len(weights)]
+            x, y = np.vstack([units.x[rows], others]), np.repeat([1.0, 0.0], [rows.size, d.size])
+            balanced = np.concatenate([weight, d * (weight.sum() / d.sum())])
+            chance = _trained(self.learner, fitter.control.seed, x, y, balanced)
+            return lambda new: np.maximum((1 / chance(new) - 1) * (d.sum() / whole[r]), 1.0)
+
+        curve = _cross_fitted(fitter, features, units, train)
+        if fitter.full is fitter and (infinite := ~np.isfinite(curve.held_out[0])).any():
+            raise InputError(
+                f"The learner gives {counted(units.counts[infinite].sum(), 'row')} of the sample a "
+                "probability of 0, and so an infinite weight. Make it smoother, for example with "
+                "larger leaves, or calibrate its probabilities."
+            )
+        return curve
+
+    def review(self, fitter: Fitter) -> None:
+        # The copies were trained on the reference's rows, so their values there say little.
+        review_weights(fitter, self.weight(fitter), on_reference=False)
+
+
+def _reference_rows(fitter: Fitter, features: Features) -> tuple[Floats, Floats]:
+    """The reference's own rows in a fixed order, and their (replicates, rows) weights."""
+    table, design = fitter.tables.reference, fitter.data.base.design
+    groups = Groups.of(table, RowKeys(features.parts))
+    x, weights = (
+        groups.first(table, partial(encoded, features)).T,
+        groups.sum(groups.rows(table, weight_of)),
+    )
+    counts = groups.sum(groups.rows(table, count_of))[0]
+    group, own = np.arange(groups.count), counts
+    if design is not None and table.segments is fitter.data.base.tables.reference.segments:
+        group, own = groups.group[design.cell[design.cell >= 0]], design.weight[design.cell >= 0]
+    order = np.lexsort((own, *x[group].T))
+    return x[group[order]], (weights / counts)[:, group[order]] * own[order]
