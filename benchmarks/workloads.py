@@ -1,7 +1,8 @@
 """The benchmark workloads, written once as Parquet files.
 
 Each has a sample with the outcome ``y``, from a population ten times its size, and a survey of
-10,000 rows with the design weight ``weight`` and the stratum ``size``.
+10,000 rows with the design weight ``weight`` and the stratum ``size``. Past 10M rows, the sample
+is several copies of the file of 10M.
 
 ========  ==========================================================================
 register  four factors (32 model columns) and a binary outcome
@@ -83,13 +84,16 @@ def workload(kind, rows):
     if not (folder / "reference.parquet").exists():
         (folder / "sample").mkdir(parents=True, exist_ok=True)
         rng = np.random.default_rng(2)
-        for start in range(0, rows, FILE_ROWS):
-            wanted, parts = min(FILE_ROWS, rows - start), []
-            while sum(part.height for part in parts) < wanted:
+        if rows > FILE_ROWS:
+            (first,) = workload(kind, FILE_ROWS).files
+            for copy in range(rows // FILE_ROWS):
+                os.link(first, folder / "sample" / f"part-{copy:04}.parquet")
+        else:
+            parts = []
+            while sum(part.height for part in parts) < rows:
                 units, chance = draw(kind, min(DRAW, 10 * rows), rng)
                 parts.append(units.filter(rng.random(len(chance)) < chance))
-            name = f"part-{start // FILE_ROWS:04}.parquet"
-            pl.concat(parts).head(wanted).write_parquet(folder / "sample" / name)
+            pl.concat(parts).head(rows).write_parquet(folder / "sample" / "part-0000.parquet")
         reference = draw(kind, 10_000, rng)[0].drop("y").with_columns(weight=rows / 1_000)
         reference.write_parquet(folder / "reference.parquet")
     return Workload(kind, rows, folder)

@@ -3,6 +3,7 @@
 from polars_nonprob import datasets
 from polars_nonprob.api import namespace as _namespace  # noqa: F401
 from polars_nonprob.api.calibration import *  # noqa: F403
+from polars_nonprob.api.comparison import compare, plot_comparison
 from polars_nonprob.api.estimators import doubly_robust, ipw, mass_impute
 from polars_nonprob.api.heckman import *  # noqa: F403
 from polars_nonprob.api.mrp import *  # noqa: F403
@@ -10,6 +11,7 @@ from polars_nonprob.api.nonignorable import *  # noqa: F403
 from polars_nonprob.api.two_arm import *  # noqa: F403
 from polars_nonprob.data.references import Population, Replicates, Survey, Totals
 from polars_nonprob.data.terms import factor, interaction, number, spline
+from polars_nonprob.data.variables import Partitions
 from polars_nonprob.errors import (
     ConvergenceError,
     InputError,
@@ -27,6 +29,9 @@ from polars_nonprob.results.fit import Fit
 
 __all__ = [
     "BRR",
+    "compare",
+    "plot_comparison",
+    "Partitions",
     "Learner",
     "Penalty",
     "NN",

@@ -12,7 +12,7 @@ import polars as pl
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.variables import Frame, require_column, schema_of
-from polars_nonprob.errors import OptionError, listing, suggestion
+from polars_nonprob.errors import OptionError, listing, require, suggestion
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import BRR, Resampling
 from polars_nonprob.results.fit import Fit
@@ -110,6 +110,7 @@ class Call:
             given["reference"],
             given["case_weights"],
             given["nulls"],
+            given["engine"],
         )
         _check_variance(given["variance"], given["reference"])
         if given["pop_size"] is not None:
@@ -119,8 +120,12 @@ class Call:
             checks.flag("progress", given["progress"])
         checks.between("tol", given["tol"], 0, 1)
         checks.whole("max_iter", given["max_iter"], 1)
-        if given["engine"] is not None:
-            raise OptionError("engine= is not supported yet. Leave it out.")
+        engine = given["engine"]
+        if engine is not None and not isinstance(engine, require("distributed", "dask").Client):
+            raise OptionError(
+                f"engine={engine!r} must be a distributed.Client, such as Client() for this "
+                "machine or Client(address) for a scheduler, or None."
+            )
 
     def fit(
         self,

@@ -104,7 +104,11 @@ class Dataset:
         )
         if side == "reference" and isinstance(reference, Survey):
             return SurveySource(reference, query, progress)
-        return Source(inputs.frames[side], query, progress)
+        if inputs.engine is None:
+            return Source(inputs.frames[side], query, progress)
+        from polars_nonprob.data.cluster import ClusterSource
+
+        return ClusterSource(inputs.given[side], query, progress, inputs.engine)
 
     def _check_sizes(self, pop_size: float | None) -> None:
         sample, population, reference = (

@@ -102,9 +102,17 @@ class Groups:
 
     def at(self, table: Table, reader: Callable[[Chunk, Integers], Any], groups: Integers) -> Any:
         """What `reader` gives for one row of each of some groups, without computing the others."""
-        wanted = Directory(self.directory.encoder, self.directory.keys[groups])
-        place, values = table.gather(partial(_at, wanted, reader))
-        return values[..., np.unique(place, return_index=True)[1]]
+        chosen = np.sort(self.firsts[groups])
+        sizes = [
+            s.size if self.members is None else self.members.get(s.index, _NONE).size
+            for s in table.segments
+        ]
+        starts, members = np.cumsum([0, *sizes]), {}
+        for k, part in enumerate(np.split(chosen, chosen.searchsorted(starts[1:-1]))):
+            index, rows = table.segments[k].index, part - starts[k]
+            members[index] = rows if self.members is None else self.members.get(index, _NONE)[rows]
+        (values,) = table.gather(partial(_at, members, reader))
+        return values[..., chosen.searchsorted(self.firsts[groups])]
 
     def sum(self, values: Floats) -> Floats:
         """Sum (k, member rows) values to (k, groups)."""
@@ -143,7 +151,6 @@ def _lookup(directory: Directory, chunk: Chunk) -> tuple[tuple[int, int], Intege
 
 
 def _at(
-    wanted: Directory, reader: Callable[[Chunk, Integers], Any], chunk: Chunk
-) -> tuple[Any, Any]:
-    place, rows = np.unique(wanted(chunk), return_index=True)
-    return place[place >= 0], reader(chunk, rows[place >= 0])
+    members: Mapping[Any, Integers], reader: Callable[[Chunk, Integers], Any], chunk: Chunk
+) -> tuple[Any]:
+    return (reader(chunk, members[chunk.segment.index]),)

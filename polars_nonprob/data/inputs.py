@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
@@ -20,6 +20,7 @@ from polars_nonprob.data.variables import (
     Column,
     ColumnList,
     Frame,
+    Partitions,
     Resolver,
     Role,
     Schema,
@@ -40,17 +41,20 @@ class Inputs:
     ----------
     covariates
         The variables of all models that both sources have.
+    resolved
+        The terms of each model, by its argument.
     own
         The further variables that each source is read with. They may not be null.
     """
 
     def __init__(
         self,
-        frame: Frame,
+        frame: Frame | Partitions,
         target: ColumnList | None,
         reference: Reference,
         case_weights: Column | None,
         nulls: Nulls,
+        engine: Any = None,
     ) -> None:
         checks.choice("nulls", nulls, Nulls)
         if not isinstance(reference, Survey | Population | Totals):
@@ -59,11 +63,12 @@ class Inputs:
                 "pn.Survey(frame, weights=...), pn.Population(frame) or pn.Totals(..., size=...)."
             )
         self.schemas: dict[Side, Schema] = {"sample": schema_of(frame, "sample")}
-        self.frames: dict[Side, pl.LazyFrame] = {"sample": frame.lazy()}
+        self.given: dict[Side, Frame | Partitions] = {"sample": frame}
         if not isinstance(reference, Totals):
             self.schemas["reference"] = schema_of(reference.frame, "reference")
-            self.frames["reference"] = reference.frame.lazy()
-        self.lazy = isinstance(frame, pl.LazyFrame)
+            self.given["reference"] = reference.frame
+        self.frames = {side: given.lazy() for side, given in self.given.items()}
+        self.lazy, self.engine = not isinstance(frame, pl.DataFrame), engine
         self.reference, self.nulls = reference, nulls
         self.resolver = resolver = Resolver(self.schemas["sample"], "sample")
         self.targets = [] if target is None else resolver.distinct(target, "target")
@@ -71,12 +76,13 @@ class Inputs:
         if case_weights is not None:
             found = resolver.one(case_weights, "case_weights", "number")
             self.case_weights = numeric(found, resolver, "case_weights")
+        self.resolved: dict[str, Terms] = {}
         self.covariates: list[Variable] = []
         self.own: dict[Side, list[Variable]] = {"sample": list(self.targets), "reference": []}
 
     def terms(self, given: TermsLike, argument: str) -> Terms:
         """Resolve the terms of a model, and add their variables to those that the fit reads."""
-        terms = self.resolve(given, argument)
+        terms = self.resolved[argument] = self.resolve(given, argument)
         for variable in terms.variables:
             if any(variable.source == target.source for target in self.targets):
                 raise OptionError(
@@ -88,7 +94,7 @@ class Inputs:
 
     def sample_terms(self, given: TermsLike, argument: str) -> Terms:
         """Resolve terms that only the sample needs to have. They may include a target."""
-        terms = self.resolve(given, argument)
+        terms = self.resolved[argument] = self.resolve(given, argument)
         self.own["sample"] += [v for v in terms.variables if v not in self.own["sample"]]
         return terms
 

@@ -10,7 +10,8 @@ import numpy as np
 from polars_nonprob.data.table import Chunk, Table
 from polars_nonprob.kernels.jit import Floats
 
-_BINS = 2048
+# The points at which one pass cuts, over all its brackets.
+_CUTS = 8192
 _Values = Callable[[Chunk], Floats]
 
 
@@ -23,7 +24,7 @@ def table_quantiles(
     """
     lows, highs = np.full(shares.size, low), np.full(shares.size, high)
     while (lows < highs).any():
-        edges = np.linspace(lows, highs, _BINS + 1, axis=1)
+        edges = np.linspace(lows, highs, max(_CUTS // shares.size, 32), axis=1)
         below, total, under, over = reduce(_merge, table.map(partial(_cut, values, edges)))
         first = np.argmax(below >= shares[:, None] * total * (1 - 1e-12), axis=1)
         rows = np.arange(shares.size)

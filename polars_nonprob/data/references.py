@@ -13,6 +13,7 @@ from polars_nonprob.data.variables import (
     Column,
     ColumnList,
     Frame,
+    Partitions,
     Resolver,
     Variable,
     require_column,
@@ -187,7 +188,7 @@ class Population:
         The number of units in each row, if rows are cells.
     """
 
-    frame: Frame
+    frame: Frame | Partitions
     _: KW_ONLY
     count: Column | None = None
 

@@ -16,11 +16,12 @@ from polars_nonprob.data.profile import FEW_VALUES, Moments, Profile
 from polars_nonprob.data.query import BLANK, KEY, WEIGHT, Coder, Query
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import CHUNK_ROWS, Dictionary, Segment, ones
-from polars_nonprob.data.threads import progress_bar
+from polars_nonprob.data.threads import cancellation, progress_bar
 from polars_nonprob.data.variables import Field, unreadable
 from polars_nonprob.kernels.hashing import Interner
 from polars_nonprob.kernels.jit import Codes, Floats, Mask
 from polars_nonprob.kernels.sums import add_by_code, describe
+from polars_nonprob.options.config import settings, using
 
 # Collapsing is tried on this many batches, and goes on if over a tenth of the last one repeated.
 _TRIAL_BATCHES = 3
@@ -36,6 +37,10 @@ class Scanned:
     segments: list[Segment]
     profile: Profile
     collapsed: bool
+
+    def __sizeof__(self) -> int:
+        """Dask weighs this against moving a partition to an idle worker."""
+        return sum(8 * segment.size * (len(segment.fields) + 1) for segment in self.segments)
 
 
 def scan(frame: pl.LazyFrame, query: Query, progress: bool | None, part: int = 0) -> Scanned:
@@ -53,17 +58,19 @@ def scan(frame: pl.LazyFrame, query: Query, progress: bool | None, part: int = 0
 
 def _feed(frame: pl.LazyFrame, scanner: Scanner, certain: bool, progress: bool | None) -> bool:
     """Run the query. Give up, and return False, at a row that may or may not be blank."""
-    side, stopped = scanner.query.side, False
+    side, stopped, check, chosen = scanner.query.side, False, cancellation(), settings()
 
     def take(batch: pl.DataFrame) -> bool:
         nonlocal stopped
+        check()
         advance(batch.height)
         if (blank := _blank(batch)) is not None and blank.any():
             stopped = not certain
             scanner.profile.blank += int(blank.sum())
             batch = batch.filter(~blank)
         if not stopped:
-            scanner.add(batch)
+            with using(chosen):
+                scanner.add(batch)
         return stopped
 
     try:

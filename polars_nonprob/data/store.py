@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import tempfile
 import threading
@@ -65,6 +66,9 @@ class Store:
         self._lock = threading.Lock()
         weakref.finalize(self, self._holdings.release)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _filled, ({key: self.get(key) for key in list(self._items)},)
+
     def __contains__(self, key: Hashable) -> bool:
         return key in self._items
 
@@ -90,10 +94,14 @@ class Store:
             return item
         buffers = [np.empty(size, np.uint8) for size in item.sizes]
         file: Any = self._holdings.file
-        with self._lock:
-            file.seek(item.offset)
-            for buffer in buffers:
-                file.readinto(buffer)
+        if hasattr(os, "preadv"):
+            # Reading at an offset needs no lock, so threads read side by side.
+            os.preadv(file.fileno(), [buffer.data for buffer in buffers], item.offset)
+        else:
+            with self._lock:
+                file.seek(item.offset)
+                for buffer in buffers:
+                    file.readinto(buffer)
         return pickle.loads(item.header, buffers=buffers)
 
     def _spill(self, header: bytes, views: list[memoryview]) -> _Spilled:
@@ -113,6 +121,13 @@ class Store:
                 "pn.Config(memory_budget=...)."
             ) from error
         return _Spilled(header, offset, tuple(view.nbytes for view in views))
+
+
+def _filled(items: dict[Hashable, Any]) -> Store:
+    store = Store()
+    for key, value in items.items():
+        store.put(key, value)
+    return store
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.store import Store
-from polars_nonprob.data.threads import ordered, progress_bar
+from polars_nonprob.data.threads import check_cancelled, ordered, progress_bar
 from polars_nonprob.data.variables import Field, Side
 from polars_nonprob.kernels.jit import Floats
 
@@ -153,6 +153,7 @@ class Table:
                 return work(Chunk(segment, self.reweighting))
 
         if len(self.segments) == 1:
+            check_cancelled()
             yield run(self.segments[0])
             return
         shown = self.progress if len(self.segments) > 64 else False

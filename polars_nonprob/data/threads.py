@@ -6,8 +6,8 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
@@ -42,11 +42,14 @@ def ordered(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterato
     """Yield ``work(item)`` in order. Only a few results are held ahead of the consumer."""
     threads = settings().threads or pl.thread_pool_size()
     if threads == 1 or len(items) < 2 or in_pool():
-        yield from map(work, items)
+        for item in items:
+            check_cancelled()
+            yield work(item)
         return
     pending: deque[Future[_Result]] = deque()
     try:
         for item in items:
+            check_cancelled()
             pending.append(_pool(threads).submit(work, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
@@ -57,13 +60,59 @@ def ordered(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterato
             future.cancel()
 
 
-def on_own_thread(work: Callable[[], _Result]) -> _Result:
-    """Run `work` on a new thread and wait for it.
+@contextmanager
+def serially() -> Iterator[None]:
+    """Keep all work on the calling thread."""
+    before, _local.in_pool = in_pool(), True
+    try:
+        yield
+    finally:
+        _local.in_pool = before
 
-    Polars calls deferred frames on threads whose stacks are too small for OpenBLAS.
+
+class _CancelledError(BaseException):
+    """Nobody waits for this work any more."""
+
+
+def cancellation() -> Callable[[], None]:
+    """A check that raises once the calling thread's work is cancelled. Any thread may run it."""
+    event: threading.Event | None = getattr(_local, "cancelled", None)
+
+    def check() -> None:
+        if event is not None and (event.is_set() or not threading.main_thread().is_alive()):
+            raise _CancelledError
+
+    return check
+
+
+def check_cancelled() -> None:
+    """Raise if the calling thread's work is cancelled."""
+    cancellation()()
+
+
+def in_background(make: Callable[[], Iterable[_Result]]) -> Iterator[_Result | None]:
+    """Yield what `make` yields on another thread, and None now and then while waiting.
+
+    Dropping the iterator cancels that work at its next chunk.
     """
-    with ThreadPoolExecutor(1, "nonprob-fit") as executor:
-        return executor.submit(work).result()
+    cancelled = threading.Event()
+
+    def items() -> Iterator[_Result]:
+        _local.cancelled = cancelled
+        yield from make()
+
+    iterator, executor = items(), ThreadPoolExecutor(1, "nonprob-fit")
+    try:
+        while True:
+            future = executor.submit(next, iterator, None)
+            while not wait([future], 0.1).done:
+                yield None
+            if (item := future.result()) is None:
+                return
+            yield item
+    finally:
+        cancelled.set()
+        executor.shutdown(wait=False)
 
 
 @contextmanager

@@ -21,6 +21,33 @@ Side: TypeAlias = Literal["sample", "reference"]
 SIDES: tuple[Side, Side] = ("sample", "reference")
 
 
+class Partitions:
+    """Frames with one schema that together are a sample or a population.
+
+    With ``engine=``, each is read and kept by one worker. Without it they are concatenated.
+    Results are lazy.
+    """
+
+    def __init__(self, frames: Iterable[Frame]) -> None:
+        self.frames = list(frames)
+        if not self.frames:
+            raise OptionError("Partitions has no frames. Check the pattern that found them.")
+        first = schema_of(self.frames[0], "first partition")
+        for number, frame in enumerate(self.frames):
+            if (schema := schema_of(frame, "partition")) != first:
+                names = [
+                    name for name in {**first, **schema} if first.get(name) != schema.get(name)
+                ]
+                raise InputError(
+                    f"Partition {number} differs from the first in the columns "
+                    f"{listing(names or schema)}. Select and cast them alike."
+                )
+
+    def lazy(self) -> pl.LazyFrame:
+        """All rows, in order."""
+        return pl.concat([frame.lazy() for frame in self.frames])
+
+
 class Field(NamedTuple):
     """One stored column: a source, read as codes with a dictionary or as numbers."""
 
@@ -88,6 +115,8 @@ def column(name: str) -> pl.Expr:
 
 def schema_of(frame: object, where: str) -> Schema:
     """The schema of a frame, without reading rows."""
+    if isinstance(frame, Partitions):
+        frame = frame.frames[0]
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise OptionError(
             f"The {where} must be a Polars DataFrame or LazyFrame, not {type(frame).__name__}. "

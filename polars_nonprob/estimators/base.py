@@ -52,6 +52,11 @@ class Estimator:
         return self.sides
 
     @property
+    def has_residuals(self) -> bool:
+        """Whether `prediction` also serves the sample's own rows."""
+        return self.imputes
+
+    @property
     def terms(self) -> Terms:
         """The terms whose balance is shown by default."""
         raise NotImplementedError

@@ -40,6 +40,10 @@ class MassImputation(Estimator):
         return self.outcome.linear
 
     @property
+    def has_residuals(self) -> bool:
+        return self.outcome.weighting is None
+
+    @property
     def terms(self) -> Terms:
         return self.outcome.terms
 

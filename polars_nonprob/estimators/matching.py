@@ -201,7 +201,19 @@ class Matching(OutcomeModel):
         base = self._linear(fitter, response) if self.settings.bias_correction else None
         follows = self.inner.prediction(fitter, response) if self._observed else None
         drawn = self.drawn(fitter, response) if draw else None
-        return Matched.of(fitter, self.matches(fitter, response, k), drawn, response, base, follows)
+        guided = (
+            isinstance(self.settings, PMM)
+            and not (base or follows)
+            and response is _leader(response)
+        )
+        guide = (
+            self.inner.prediction(fitter, response)
+            if guided and self.blocks(fitter, response)
+            else None
+        )
+        return Matched.of(
+            fitter, self.matches(fitter, response, k), drawn, response, base, follows, guide
+        )
 
     def prediction(self, fitter: Fitter, response: Response) -> Curve:
         if self._observed and not isinstance(response, Number):

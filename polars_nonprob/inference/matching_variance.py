@@ -18,6 +18,7 @@ from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import OptionError
 from polars_nonprob.inference.donors import DonorTerms, Exposure, Reader, domain_of
 from polars_nonprob.kernels.jit import Floats, Integers
+from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.matching.imputation import Donation
 from polars_nonprob.models.overlap import replicate_values
 
@@ -82,12 +83,16 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
             own = shares[a][:, used].multiply(shares[b][:, used]) @ noise
             twice = np.bincount(domain, counted * slopes[a] * slopes[b] * own[point], count)
             terms.variance -= exposure.combine(twice, 1)
-        if (block := donations[b].linear) is not None:
+        if (model := donations[b].model) is not None:
+            (block,) = model.blocks
             scaled = sparse.diags_array(noise * members.units) @ members.columns(block.columns)
             terms.cross[block] = terms.cross.get(block, 0.0) + indirect[a] @ scaled
     for donation, matrix in zip(donations, indirect, strict=True):
-        if (block := donation.linear) is not None:
-            terms.derivative[block] = -(matrix @ members.columns(block.columns))
+        if (model := donation.model) is not None:
+            (block,) = model.blocks
+            terms.derivative[block] = -(
+                matrix @ (members.rate(model)[:, None] * members.columns(block.columns))
+            )
     return terms
 
 
@@ -95,11 +100,11 @@ class _Members:
     """The rows of the donor points that an estimate uses, and the noise in their responses."""
 
     def __init__(self, donations: list[Donation], used: Integers, factor: Reader) -> None:
-        self._table = table = donations[-1].table
-        for donation in donations:
-            if donation.table.segments is not donations[0].matches.neighbours.donors.segments:
-                self._table = table = donation.table
-        self._groups = groups = donations[0].matches.neighbours.donors.on(table)
+        donors = donations[0].matches.neighbours.donors
+        # A response that the fit did not read has a table with more columns, which serves all.
+        further = [d.table for d in donations if d.table.segments is not donors.segments]
+        self._table = table = (further or [donations[0].table])[-1]
+        self._groups = groups = donors.on(table)
         place = np.full(groups.count, -1)
         place[used] = np.arange(used.size)
         rows = np.flatnonzero(place[groups.group] >= 0)
@@ -117,7 +122,7 @@ class _Members:
             groups.rows(self._table, partial(replicate_values, donation.given))[0],
             donation.means[0],
         )
-        if donation.linear is not None:
+        if donation.corrected:
             return y[self._rows]
         own, units = y[self._rows], self.units[self._point]
         noise = (own - means[self._used][self._point]) * np.sqrt(units / np.maximum(units - 1, 1))
@@ -151,16 +156,24 @@ class _Members:
             self._point, self._scale * self._noise[a] * self._noise[b], self._used.size
         )
 
+    def rate(self, model: Curve) -> Floats:
+        """The slope of a model's prediction in its linear predictor, at each point."""
+        return self._groups.first(self._table, partial(_rate, model))[self._used]
+
     def columns(self, columns: Columns) -> Floats:
         """The (points, width) model columns."""
         if columns not in self._dense:
             require_memory(
-                16 * self._used.size * columns.width, "The bias correction", "use fewer terms"
+                16 * self._used.size * columns.width, "The donors' variance", "use fewer terms"
             )
             self._dense[columns] = self._groups.at(
                 self._table, partial(_dense, columns), self._used
             ).T
         return self._dense[columns]
+
+
+def _rate(model: Curve, chunk: Chunk) -> Floats:
+    return model.at(chunk).slopes[model.blocks[0]][0]
 
 
 def _dense(columns: Columns, chunk: Chunk, rows: Integers) -> Floats:

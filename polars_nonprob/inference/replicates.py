@@ -100,7 +100,7 @@ class Replicator:
             (keys,) = tables.reference.gather(partial(_keys, data.keys["reference"]))
             design = in_fixed_order(design, keys)
         plan = make_plan(self.method, design, data.size["sample"], self.full.control.seed)
-        if self.cells is not None and tables.sample.rows <= _MOST_SHARED:
+        if self.cells is not None and tables.sample.rows <= _MOST_SHARED and tables.sample.local:
             return Weighting(tables, plan, CellDraws(self.cells, tables.sample, finer))
         return Weighting(tables, plan, RowDraws(tables.sample, self._factor))
 
@@ -146,7 +146,9 @@ class Replicator:
             return np.where(failed[:, None], np.nan, values), failed
 
         # Large tables keep the threads busy within a pass, and small ones across batches.
-        large = len(view.tables.sample.segments) > 2 or len(view.tables.reference.segments) > 2
+        large = any(
+            len(table.segments) > 2 or not table.local for table in vars(view.tables).values()
+        )
         results = []
         with progress_bar(self.progress, "Replicates", "fit", self.plan.scales.size) as advance:
             for result in (map if large else ordered)(work, self.batches):

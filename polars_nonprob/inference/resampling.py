@@ -7,9 +7,10 @@ cost cells rather than rows, and still agree with the weights that are exported 
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,9 +20,20 @@ from polars_nonprob.kernels.jit import Floats, Integers
 _DRAW, _DIVIDE, _QUOTA, _ORDER = range(4)
 
 
+class _Name(np.random.bit_generator.ISeedSequence):
+    """Seeds from a hash, several times faster than `np.random.SeedSequence`."""
+
+    def __init__(self, name: tuple[int, ...]) -> None:
+        self.name = name
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        digest = hashlib.blake2b(",".join(map(str, self.name)).encode()).digest()
+        return np.frombuffer(digest, dtype, n_words).copy()
+
+
 def generator(seed: int, *stream: int) -> np.random.Generator:
     """The random numbers of one task. They depend on its name alone, not on who runs it when."""
-    return np.random.Generator(np.random.SFC64([seed, len(stream), *stream]))
+    return np.random.Generator(np.random.SFC64(_Name((seed, *stream))))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ import numpy as np
 from polars_nonprob.kernels.jit import Floats, Integers, Mask, helper, kernel
 
 KINDS = {"lasso": 0, "scad": 1, "mcp": 2}
-_SWEEPS = 20_000
 
 
 @helper()
@@ -39,7 +38,7 @@ def _shrunk(
     return max(pull - gamma * strength * bend, 0.0) / (curve - bend)
 
 
-@kernel("f3 F2 F2 i1 i f f f f B1", reorder=True)
+@kernel("f3 F2 F2 i1 i f f f f i B1", reorder=True)
 def descend(
     hessian: Floats,
     downhill: Floats,
@@ -50,6 +49,7 @@ def descend(
     gamma: float,
     ridge: float,
     tol: float,
+    sweeps: int,
     settled: Mask,
 ) -> None:
     """Minimise ½ δᵀ H δ − downhillᵀ δ + penalty(θ + δ) for each replicate, in place.
@@ -69,7 +69,7 @@ def descend(
                     row += abs(h[j, k])
                 bound[g] = max(bound[g], row)
         everything, settled[r] = True, False
-        for _ in range(_SWEEPS):
+        for _ in range(sweeps):
             largest = 0.0
             for g in range(groups):
                 now, pull = 0.0, 0.0

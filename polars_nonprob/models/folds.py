@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_nonprob.data.design import Design, in_fixed_order
 from polars_nonprob.data.groups import count_of, encoded
+from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.table import Chunk, Encoder, GivenWeights, Reweighting, Table
 from polars_nonprob.errors import InputError
@@ -17,6 +18,8 @@ from polars_nonprob.kernels.jit import Floats, Hashes
 from polars_nonprob.models.curves import Response
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.glm import response_moments
+
+_MOST_DEALT_TOGETHER = 1 << 18
 
 
 class FoldKeys(Encoder[Hashes]):
@@ -38,7 +41,7 @@ class FoldKeys(Encoder[Hashes]):
 
 
 def deal(keys: Hashes, counts: Floats, folds: int, seed: int) -> Floats:
-    """The (folds, cells) share of each cell's units in each fold. `keys` are sorted and distinct."""
+    """The (folds, cells) share of each cell's units in each fold."""
     shares = (keys % np.uint64(folds) == np.arange(folds)[:, None]) * 1.0
     several = np.flatnonzero(counts >= 1.5)
     units = np.round(counts[several]).astype(np.int64)
@@ -48,12 +51,18 @@ def deal(keys: Hashes, counts: Floats, folds: int, seed: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class _ByKey:
-    keys: FoldKeys
+class _ByRow:
+    """Deals each chunk by itself, by all that the fit read of its rows."""
+
+    keys: RowKeys
     folds: int
+    seed: int
 
     def __call__(self, chunk: Chunk) -> Floats:
-        return (chunk[self.keys] % np.uint64(self.folds) == np.arange(self.folds)[:, None]) * 1.0
+        keys = hash_rows(
+            [chunk[self.keys], np.full(chunk.size, self.seed % 2**64, np.uint64)], chunk.size
+        )
+        return deal(keys, chunk.count[0], self.folds, int(keys[0]))
 
 
 @dataclass(frozen=True)
@@ -64,10 +73,10 @@ class _Even:
         return np.full((self.folds, chunk.size), 1 / self.folds)
 
 
-def sample_folds(table: Table, keys: FoldKeys, folds: int) -> Reweighting:
+def sample_folds(table: Table, keys: FoldKeys, rows: RowKeys, folds: int) -> Reweighting:
     """The (folds, rows) share of each row that each fold holds out."""
-    if not table.collapsed:
-        return _ByKey(keys, folds)
+    if not table.collapsed and table.rows > _MOST_DEALT_TOGETHER:
+        return _ByRow(rows, folds, keys.seed)
     found, counts = table.gather(partial(_keyed, keys))
     distinct, cell = np.unique(found, return_inverse=True)
     return GivenWeights.on(

@@ -8,7 +8,7 @@ from functools import partial
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.profile import Moments
-from polars_nonprob.data.table import Chunk
+from polars_nonprob.data.table import Chunk, Table
 from polars_nonprob.errors import warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.sums import describe
@@ -53,8 +53,14 @@ def replicate_values(curve: Curve, chunk: Chunk) -> Floats:
 
 def summarise(fitter: Fitter, weight: Curve) -> WeightSummary:
     """Summarise weights on the full data."""
-    work = partial(_describe, weight)
-    return fitter.once(("spread", weight), lambda full: WeightSummary(full.tables.sample.sum(work)))
+    return fitter.once(
+        ("spread", weight), lambda full: WeightSummary(curve_moments(full.tables.sample, weight))
+    )
+
+
+def curve_moments(table: Table, curve: Curve) -> Moments:
+    """A summary of a curve's values on the full data."""
+    return table.sum(partial(_describe, curve))
 
 
 def _describe(weight: Curve, chunk: Chunk) -> Moments:

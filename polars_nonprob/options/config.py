@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import os
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -23,11 +26,22 @@ class Settings:
 
 
 _current = Settings()
+_local = threading.local()
 
 
 def settings() -> Settings:
     """The settings in force."""
-    return _current
+    return getattr(_local, "settings", None) or _current
+
+
+@contextmanager
+def using(chosen: Settings) -> Iterator[None]:
+    """Give this thread other settings for a while, as a worker takes its client's."""
+    before, _local.settings = getattr(_local, "settings", None), chosen
+    try:
+        yield
+    finally:
+        _local.settings = before
 
 
 class Config:
@@ -41,7 +55,8 @@ class Config:
         Threads for passes and replicates. By default, as many as Polars uses.
     memory_budget
         Bytes, or text such as ``"1GB"``, that all fits together may keep in memory between
-        passes. The rest goes to temporary files. The default is 4 GB.
+        passes. The rest goes to temporary files. The default is 4 GB. On a cluster, each
+        worker has this budget.
     temp_dir
         The folder for those files. By default, the system's.
     """

@@ -139,7 +139,10 @@ def of_targets(request: Request, kind: str) -> Frame:
         if kind == "total":
             sizes = [evaluation.full.size(response).value for response in responses]
             naive = naive * (evaluation.full.pop_size or np.concatenate(sizes))
-        return request.rows(evaluation, [response.name for response in responses], spread, naive)
+        rows = request.rows(evaluation, [response.name for response in responses], spread, naive)
+        if kind == "mean" and not request.grouping.variables:
+            request.study.shown = request.level, rows.frame(pl.DataFrame()).fill_nan(None)
+        return rows
 
     return request.frame({"target": pl.String}, compute)
 

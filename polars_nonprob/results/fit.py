@@ -7,17 +7,19 @@ NumPy and numba.
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import polars as pl
 
-from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import Column, ColumnList, Frame
 from polars_nonprob.errors import OptionError, suggestion
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Interval
 from polars_nonprob.results.fit_base import FrameT
+from polars_nonprob.results.fit_diagnostics import DiagnosticMethods
 from polars_nonprob.results.fit_pooled import PooledMethods
 from polars_nonprob.results.fit_sensitivity import SensitivityMethods
 from polars_nonprob.results.fit_subsample import SubsampleMethods
@@ -25,7 +27,12 @@ from polars_nonprob.results.fit_subsample import SubsampleMethods
 Replicated = Literal["mean", "total"]
 
 
-class Fit(SubsampleMethods[FrameT], PooledMethods[FrameT], SensitivityMethods[FrameT]):
+class Fit(
+    DiagnosticMethods[FrameT],
+    SubsampleMethods[FrameT],
+    PooledMethods[FrameT],
+    SensitivityMethods[FrameT],
+):
     """An estimator applied to a sample and a reference.
 
     The models are solved when the first result is collected, and shared by all results. Results
@@ -174,6 +181,17 @@ class Fit(SubsampleMethods[FrameT], PooledMethods[FrameT], SensitivityMethods[Fr
 
         return self._own(weights(self._study, name, propensity))
 
+    def write_weights(
+        self, folder: str | os.PathLike[str], name: str = "weight", *, propensity: str | None = None
+    ) -> list[Path]:
+        """Write `weights` to Parquet files in `folder` now, and return their paths.
+
+        With ``engine=``, each worker writes its own partitions, so all must reach the folder.
+        """
+        from polars_nonprob.results.rows import write_weights
+
+        return write_weights(self._study, Path(folder), name, propensity)
+
     def imputed(self, name: str | Mapping[str, str] | None = None) -> FrameT:
         """Every row and column of the reference, in order, with the imputed targets.
 
@@ -246,52 +264,6 @@ class Fit(SubsampleMethods[FrameT], PooledMethods[FrameT], SensitivityMethods[Fr
 
         return self._own(replicate_scales(self._study))
 
-    def coefficients(self) -> FrameT:
-        """``model``, ``target``, ``term``, ``estimate`` and ``se`` of each column that was kept."""
-        from polars_nonprob.results.coefficients import coefficients
-
-        return self._own(coefficients(self._study))
-
-    def path(self, *, coefficients: bool = False) -> FrameT:
-        """The penalised paths: ``model``, ``target``, ``strength``, and whether it was ``chosen``.
-
-        Parameters
-        ----------
-        coefficients
-            If False, each strength has its cross-validated ``loss``, the loss's ``se``, and the
-            number of penalised ``terms`` kept. If True, it has a row for each shrunken coefficient
-            that is not 0, with ``term`` and ``estimate``.
-        """
-        from polars_nonprob.results.path import path
-
-        checks.flag("coefficients", coefficients)
-        return self._own(path(self._study, coefficients))
-
-    def balance(self, terms: TermsLike | None = None) -> FrameT:
-        """How the sample compares with the reference, before and after weighting.
-
-        Parameters
-        ----------
-        terms
-            Any terms that both sources have. By default, those of the fit.
-
-        Returns
-        -------
-        frame
-            For each number and level: its mean in the ``reference``, ``unweighted`` and
-            ``weighted``; the differences in the reference's standard deviations, ``smd_before``
-            and ``smd_after``; and ``total_difference``, the weighted total less the reference's.
-        """
-        from polars_nonprob.results.balance import balance
-
-        return self._own(balance(self._study, terms))
-
-    def summary(self) -> FrameT:
-        """One row with the options, the sizes, the spread of the weights and the convergence."""
-        from polars_nonprob.results.summary import summary
-
-        return self._own(summary(self._study))
-
     def update(self, **options: Any) -> Fit[FrameT]:
         """A new fit with some arguments changed, such as ``target`` or ``link``."""
         known = inspect.signature(self._function).parameters
@@ -303,12 +275,6 @@ class Fit(SubsampleMethods[FrameT], PooledMethods[FrameT], SensitivityMethods[Fr
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (self._function, self._arguments)
-
-    def __repr__(self) -> str:
-        from polars_nonprob.results.summary import options
-
-        shown = ", ".join(f"{k}={v!r}" for k, v in options(self._study).items() if v is not None)
-        return f"Fit({shown})"
 
 
 def _rebuild(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:

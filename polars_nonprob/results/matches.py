@@ -46,9 +46,11 @@ def _located(solved: Solved, side: Side, directory: Directory) -> tuple[Integers
     """The number, point and weight of each row of a source that has a point."""
     reader, start, found = own_reader(solved.study, side), 0, []
 
+    checker = reader.checker(solved)
+
     def take(batch: pl.DataFrame) -> None:
         nonlocal start
-        chunk, kept = reader.usable(solved, batch)
+        chunk, kept = checker.usable(batch)
         point = directory(chunk)
         rows = np.flatnonzero(kept & (point >= 0) & (chunk.count[0] > 0))
         found.append((start + rows, point[rows], chunk.count[0][rows]))

@@ -7,17 +7,18 @@ from functools import cache, partial
 
 import numpy as np
 import polars as pl
-from polars.io.plugins import register_io_source
 
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk
-from polars_nonprob.data.threads import on_own_thread, ordered
+from polars_nonprob.data.threads import ordered
 from polars_nonprob.data.variables import ColumnList, Frame
 from polars_nonprob.errors import OptionError
 from polars_nonprob.inference.exports import RowExport
 from polars_nonprob.inference.statistics import Each
 from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Jackknife, MiniBootstrap, Resampling
+from polars_nonprob.results.deferral import deferred
 from polars_nonprob.results.estimates import by_schema
 from polars_nonprob.results.evaluation import Grouping
 from polars_nonprob.results.row_reader import own_reader
@@ -93,36 +94,29 @@ def replicate_weights(study: Study, name: str) -> Frame:
     """The sample's rows with a column of weights for each replicate, made batch by batch."""
     count = _most_replicates(study, _method(study, "replicate_weights()"))
     require_weights(study, "replicate_weights()")
+    checks.unused("to replicate_weights(), which needs the rows here", engine=study.inputs.engine)
     names = [f"{name}_{replicate + 1}" for replicate in range(count)]
     schema = study.inputs.schemas["sample"]
     require_free(dict.fromkeys(names, "name"), schema, "sample")
     if not study.inputs.lazy:
         return pl.concat(_batches(study, names))
 
-    def source(
-        wanted: list[str] | None, predicate: pl.Expr | None, rows: int | None, _: int | None
-    ) -> Iterator[pl.DataFrame]:
+    def padded() -> Iterator[pl.DataFrame]:
         for batch in _batches(study, names):
             unused = names[batch.width - len(schema) :]
-            batch = batch.with_columns(pl.lit(None, pl.Float64).alias(name) for name in unused)
-            if rows is not None:
-                batch, rows = batch.head(rows), max(0, rows - batch.height)
-            batch = batch if predicate is None else batch.filter(predicate)
-            yield batch if wanted is None else pl.DataFrame(map(batch.get_column, wanted))
-            if rows == 0:
-                return
+            yield batch.with_columns(pl.lit(None, pl.Float64).alias(name) for name in unused)
 
-    return register_io_source(source, schema={**schema, **dict.fromkeys(names, pl.Float64)})
+    return deferred({**schema, **dict.fromkeys(names, pl.Float64)}, padded)
 
 
 def _batches(study: Study, names: list[str]) -> Iterator[pl.DataFrame]:
     reader = own_reader(study, "sample")
-    solved, failed = on_own_thread(partial(study.run, lambda s: (s, s.failed_replicates)))
+    solved, failed, checker = study.run(lambda s: (s, s.failed_replicates, reader.checker(s)))
     export = RowExport(solved.replicator)
     frame = study.inputs.frames["sample"]
     for rows in frame.collect_batches(chunk_size=CHUNK_ROWS, engine="streaming"):
         read = rows.select(*reader.expressions(), pl.int_range(pl.len()).alias("row"))
-        chunk, kept = reader.usable(solved, read)
+        chunk, kept = checker.usable(read)
         drawn = kept & (chunk.count[0] > 0)
         draw = export.next_rows(chunk[solved.data.keys["sample"]][drawn], chunk.count[0][drawn])
         work = partial(_weights, solved, chunk, drawn, draw)

@@ -8,6 +8,9 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -20,7 +23,7 @@ from polars_nonprob.errors import OptionError, listing, warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.rank import unestimable
-from polars_nonprob.results.row_reader import RowReader, own_reader
+from polars_nonprob.results.row_reader import RowChecker, RowReader, own_reader
 from polars_nonprob.results.study import Solved, Study
 
 Names = str | Mapping[str, str] | None
@@ -61,68 +64,125 @@ def require_weights(study: Study, result: str) -> None:
         )
 
 
-def _attach(
-    frame: Frame, reader: RowReader, outputs: dict[str, str], prepare: Callable[[Solved], Compute]
-) -> Frame:
-    """Add the output columns to `frame`."""
-    study, schema = reader.study, reader.query.schema
-    require_free(outputs, schema, reader.query.side if reader.fitted else "frame")
-    dtype = pl.Struct({str(k): pl.Float64 for k in range(len(outputs))})
-    token, prepared = uuid.uuid4().hex, list[tuple[Solved, Compute]]()
+def _evaluated(checker: RowChecker, compute: Compute, count: int, batch: pl.DataFrame) -> pl.Series:
+    """The `count` outputs for a batch of the reader's columns, as a struct."""
+    columns = [np.zeros(0)] * count
+    if batch.height:
+        with np.errstate(all="ignore"):
+            chunk, kept = checker.usable(batch)
+            columns = [np.where(kept, values, np.nan) for values in compute(chunk)]
+    named = [pl.Series(str(k), values, nan_to_null=True) for k, values in enumerate(columns)]
+    return pl.DataFrame(named).to_struct()
 
-    def ready(solved: Solved) -> pl.DataFrame:
-        prepared[:] = [(solved, prepare(solved))]
-        return pl.DataFrame({token: [True]})
 
-    def evaluate(batch: pl.DataFrame) -> pl.Series:
-        columns = [np.zeros(0)] * len(outputs)
-        if batch.height:
-            solved, compute = prepared[0]
-            with np.errstate(all="ignore"):
-                chunk, kept = reader.usable(solved, batch)
-                columns = [np.where(kept, values, np.nan) for values in compute(chunk)]
-        named = [pl.Series(str(k), values, nan_to_null=True) for k, values in enumerate(columns)]
-        return pl.DataFrame(named).to_struct()
-
-    if not study.inputs.lazy:
-        study.run(ready)
-        try:
-            rows = frame.lazy().collect()
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise unreadable(error, "frame") from error
-        read = (
-            rows.lazy().select(*reader.expressions(), pl.int_range(pl.len()).alias(token)).collect()
-        )
-        parts = pl.concat(ordered(evaluate, list(read.iter_slices(CHUNK_ROWS)) or [read]))
-        return rows.hstack([parts.struct[k].alias(name) for k, name in enumerate(outputs)])
+def _streamed(
+    frame: pl.LazyFrame,
+    reader: RowReader,
+    names: list[str],
+    evaluate: Callable[[pl.DataFrame], pl.Series],
+    token: str,
+) -> pl.LazyFrame:
+    """The rows of `frame` with their outputs, which wait for its column `token`."""
+    dtype = pl.Struct({str(k): pl.Float64 for k in range(len(names))})
     values = pl.struct(*reader.expressions(), pl.col(token)).map_batches(
         lambda series: evaluate(series.struct.unnest()), dtype, is_elementwise=True
     )
-    solved_first = study.deferred({token: pl.Boolean}, ready)
-    joined = frame.lazy().join(solved_first, how="cross", maintain_order="left")
-    new = [pl.col(token).struct.field(str(k)).alias(name) for k, name in enumerate(outputs)]
-    return joined.with_columns(values.alias(token)).select(*map(column, schema), *new)
+    new = [pl.col(token).struct.field(str(k)).alias(name) for k, name in enumerate(names)]
+    return frame.with_columns(values.alias(token)).select(*map(column, reader.query.schema), *new)
+
+
+def _attach(
+    study: Study,
+    frame: Frame,
+    reader: RowReader,
+    outputs: dict[str, str],
+    prepare: Callable[[Solved], Compute],
+) -> Frame:
+    """Add the output columns to `frame`."""
+    require_free(outputs, reader.query.schema, reader.query.side if reader.fitted else "frame")
+    token, prepared = uuid.uuid4().hex, list[Callable[[pl.DataFrame], pl.Series]]()
+
+    def ready(solved: Solved) -> pl.DataFrame:
+        prepared[:] = [partial(_evaluated, reader.checker(solved), prepare(solved), len(outputs))]
+        return pl.DataFrame({token: [True]})
+
+    if study.inputs.lazy:
+        solved_first = study.deferred({token: pl.Boolean}, ready)
+        joined = frame.lazy().join(solved_first, how="cross", maintain_order="left")
+        return _streamed(joined, reader, list(outputs), lambda batch: prepared[0](batch), token)
+    study.run(ready)
+    try:
+        rows = frame.lazy().collect()
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise unreadable(error, "frame") from error
+    read = rows.select(reader.expressions())
+    parts = pl.concat(ordered(prepared[0], list(read.iter_slices(CHUNK_ROWS)) or [read]))
+    return rows.hstack([parts.struct[k].alias(name) for k, name in enumerate(outputs)])
 
 
 def weights(study: Study, name: str, propensity: str | None) -> Frame:
     """The sample's rows with their propensity and weight."""
     require_weights(study, "weights()")
-    outputs = [*_propensity_output(study, propensity), (name, "name")]
+    outputs = _distinct([*_propensity_output(study, propensity), (name, "name")])
+    return _attach(
+        study, study.inputs.frames["sample"], own_reader(study, "sample"), outputs, _weighing
+    )
 
-    def prepare(solved: Solved) -> Compute:
-        weight, inverse = solved.weight, _inverse_propensity(solved)
-        if weight is None:
-            solved.numbers("weights()")
-        assert weight is not None
 
-        def compute(chunk: Chunk) -> list[Floats]:
-            carried = np.where(chunk.count > 0, chunk.count * weight.at(chunk).value, 0.0)
-            return [*(1 / curve.at(chunk).value[0] for curve in inverse), carried[0]]
+def _weighing(solved: Solved) -> Compute:
+    if (weight := solved.weight) is None:
+        solved.numbers("weights()")
+    assert weight is not None
+    return partial(_weights, weight, _inverse_propensity(solved))
 
-        return compute
 
-    frame = study.inputs.frames["sample"]
-    return _attach(frame, own_reader(study, "sample"), _distinct(outputs), prepare)
+def _weights(weight: Curve, inverse: list[Curve], chunk: Chunk) -> list[Floats]:
+    carried = np.where(chunk.count > 0, chunk.count * weight.at(chunk).value, 0.0)
+    return [*(1 / curve.at(chunk).value[0] for curve in inverse), carried[0]]
+
+
+def write_weights(study: Study, folder: Path, name: str, propensity: str | None) -> list[Path]:
+    """Write `weights` as Parquet files: on a cluster, each worker those of its partitions."""
+    client = study.inputs.engine
+    if any(folder.glob("*.parquet")):
+        raise OptionError(
+            f"The folder {str(folder)!r} already has Parquet files. Empty it, or choose another."
+        )
+    if client is None:
+        path = folder / "part-00000.parquet"
+        weights(study, name, propensity).lazy().sink_parquet(path, mkdir=True)
+        return [path]
+    from polars_nonprob.data.cluster import ClusterSource, results, run_tasks
+
+    require_weights(study, "write_weights()")
+    outputs = _distinct([*_propensity_output(study, propensity), (name, "name")])
+    reader = own_reader(study, "sample")
+    require_free(outputs, reader.query.schema, "sample")
+
+    def write(solved: Solved) -> list[Path]:
+        source = solved.data.sources["sample"]
+        assert isinstance(source, ClusterSource)
+        evaluate = partial(_evaluated, reader.checker(solved), _weighing(solved), len(outputs))
+        paths = [folder.absolute() / f"part-{k:05}.parquet" for k in range(len(source.partitions))]
+        task = partial(_write_part, reader, list(outputs), evaluate)
+        return list(
+            results(run_tasks(client, task, source.partitions, paths), study.progress, "Writing")
+        )
+
+    return study.run(write)
+
+
+def _write_part(
+    reader: RowReader,
+    names: list[str],
+    evaluate: Callable[[pl.DataFrame], pl.Series],
+    part: Any,
+    path: Path,
+) -> Path:
+    token = uuid.uuid4().hex
+    frame = part.query.with_columns(pl.lit(True).alias(token))
+    _streamed(frame, reader, names, evaluate, token).sink_parquet(path, mkdir=True)
+    return path
 
 
 def _propensity_output(study: Study, name: str | None) -> list[tuple[str, str]]:
@@ -165,7 +225,7 @@ def imputed(study: Study, name: Names) -> Frame:
 
     outputs = _distinct(_target_outputs(study, name))
     return _attach(
-        study.inputs.frames["reference"], own_reader(study, "reference"), outputs, prepare
+        study, study.inputs.frames["reference"], own_reader(study, "reference"), outputs, prepare
     )
 
 
@@ -204,4 +264,4 @@ def predict(study: Study, frame: Frame, name: Names, propensity: str | None) -> 
 
         return compute
 
-    return _attach(frame, RowReader(study, query, False), _distinct(outputs), prepare)
+    return _attach(study, frame, RowReader(query, inputs.nulls, False), _distinct(outputs), prepare)

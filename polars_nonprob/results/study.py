@@ -16,7 +16,6 @@ from polars_nonprob.data.dataset import Dataset, View
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import Tables
-from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import Frame, Variable
 from polars_nonprob.estimators.base import Estimator
 from polars_nonprob.inference.replicates import Replicator
@@ -25,6 +24,7 @@ from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.fitter import Control, Fitter
 from polars_nonprob.options.variance import Resampling, VarianceMethod
+from polars_nonprob.results.deferral import deferred
 from polars_nonprob.results.evaluation import Evaluation, Grouping
 
 _Value = TypeVar("_Value")
@@ -47,6 +47,8 @@ class Study:
     progress: bool | None
     seed: int
     control: Callable[[], Control]
+    #: The level and the frame of the latest overall means, for display.
+    shown: tuple[float, pl.DataFrame] | None = field(default=None, init=False)
     _solved: Solved | None = field(default=None, init=False)
     _lock: threading.RLock = field(default_factory=threading.RLock, init=False)
 
@@ -76,9 +78,7 @@ class Study:
         self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]
     ) -> pl.LazyFrame:
         """A result that is computed when it is collected."""
-        return pl.defer(
-            lambda: on_own_thread(lambda: self._made(schema, compute)), schema=dict(schema)
-        )
+        return deferred(schema, lambda: [self._made(schema, compute)])
 
     def _made(
         self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]

@@ -87,6 +87,10 @@ def test_estimate_weights_and_variance_agree_with_dense_formulas(
         c = inside * d / d[inside].sum()
         mean = c @ imputed
         donor_term = ((c @ smoother) ** 2 - c**2 @ shares**2) @ noise
+        if kind is pn.PMM and not corrected:
+            # The matches move with the regression, in which each row has the leverage h.
+            h, residual = c @ (b - shares @ a) @ np.linalg.pinv(a), y - a @ np.linalg.pinv(a) @ y
+            donor_term += 2 * (c @ shares * h) @ noise + h**2 @ residual**2
         design = design_variance(world.rows, c / d * (imputed - mean))
         assert triple(found) == pytest.approx(
             (mean, np.sqrt(donor_term), np.sqrt(design)), rel=1e-7

@@ -46,7 +46,9 @@ class Donation(Smoother):
     Attributes
     ----------
     given
-        What a donor gives: its response, or its residual from `linear`.
+        What a donor gives: its response, or if `corrected` its residual from `model`.
+    model
+        The fitted model that the imputation moves with: the correction, or the one matched on.
     table
         The rows that `given` can be read from.
     means : (replicates, donors)
@@ -56,7 +58,8 @@ class Donation(Smoother):
     kind = "matching"
     matches: Matches
     given: Curve
-    linear: Block | None
+    corrected: bool
+    model: Curve | None
     table: Table
     means: Floats
 
@@ -73,6 +76,9 @@ class Matched(Curve):
         A prediction that is added, when donors give residuals.
     follows
         A prediction whose slopes the imputation has, when it is matched to observed values.
+    guide
+        The prediction that was matched on. A donor gives about that prediction plus its own
+        residual, so the estimate varies with the coefficients as a corrected one does.
     """
 
     donation: Donation
@@ -84,6 +90,7 @@ class Matched(Curve):
     inner: tuple[Floats, Floats] | None
     base: Curve | None
     follows: Curve | None
+    guide: Curve | None
 
     @classmethod
     def of(
@@ -94,6 +101,7 @@ class Matched(Curve):
         response: Response,
         base: Curve | None,
         follows: Curve | None,
+        guide: Curve | None,
     ) -> Matched:
         """Impute a response."""
         neighbours, table = matches.neighbours, fitter.tables.sample
@@ -114,15 +122,27 @@ class Matched(Curve):
             pull = own / np.where(matches.counts > 1, matches.counts - 1, np.inf)
             donors = neighbours.donors.directory
             inner = _applied(matches.inner, means, means.shape[1]) + pull * means, pull
-        donation = Donation(matches, given, None if base is None else base.blocks[0], table, means)
+        donation = Donation(matches, given, base is not None, base or guide, table, means)
         return cls(
-            donation, donation.token, given, queries.directory, values, donors, inner, base, follows
+            donation,
+            donation.token,
+            given,
+            queries.directory,
+            values,
+            donors,
+            inner,
+            base,
+            follows,
+            guide,
         )
 
     @property
     def blocks(self) -> tuple[Block, ...]:
         return tuple(
-            block for curve in (self.base, self.follows) if curve for block in curve.blocks
+            block
+            for curve in (self.base, self.follows, self.guide)
+            if curve
+            for block in curve.blocks
         )
 
     @property
@@ -146,7 +166,7 @@ class Matched(Curve):
             return Values(value, self.follows.at(chunk).slopes)
         slopes: dict[Block | int, Floats] = {self.token: np.ones((1, chunk.size))}
         if self.base is None:
-            return Values(value, slopes)
+            return Values(value, {**(self.guide.at(chunk).slopes if self.guide else {}), **slopes})
         base = self.base.at(chunk)
         return Values(value + base.value, {**base.slopes, **slopes})
 

@@ -27,6 +27,8 @@ _ALL_COLUMNS = 150
 _TOL, _FOLD_TOL = 5e-5, 2e-3
 # On the scale of a link, a coefficient this large means that the model separates.
 _DIVERGED = 40.0
+# From the solution at the last strength, more steps than this mean that there is none nearby.
+_MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -153,9 +155,14 @@ class Walker:
             kind, ridge = KINDS[self.penalty.kind], strength * self.penalty.ridge
             settings = self._starts, kind, strength - ridge, self.penalty.gamma, ridge
 
+            # A model that will be renewed anyway is not worth solving exactly.
+            sweeps = 200 if self.problem.unit is None else 20_000
+
             def sweep(part: slice) -> None:
-                tol = (1e-10 if rows[part][0] == 0 else 1e-6) * self._unit
-                descend(reduced[part], downhill[part], own[part], *settings, tol, settled[part])
+                tol = (1e-9 if rows[part][0] == 0 else 1e-5) * self._unit
+                descend(
+                    reduced[part], downhill[part], own[part], *settings, tol, sweeps, settled[part]
+                )
 
             # Threads pay only where a sweep outweighs handing it over.
             parts = [slice(k, k + 1) for k in range(rows.size)]
@@ -191,7 +198,7 @@ class Walker:
     def _settle(self, strength: float) -> bool:
         rows, linear = self.everyone, self.problem.unit is not None
         damping, last = np.ones(rows.size), np.zeros((rows.size, self.working.size))
-        for _ in range(self.problem.max_iter):
+        for _ in range(min(self.problem.max_iter, _MOST_STEPS)):
             phi, settled = self._minimum(rows, strength, damping[rows])
             step = phi - self.phi[rows][:, self.working]
             size = np.abs(step).max(axis=1, initial=0.0)

@@ -124,7 +124,7 @@ class _Validation:
             table: Table = self.tables[side]
             rows = table.reweighted(None)
             if side == "sample":
-                self.held[side] = sample_folds(rows, keys, folds)
+                self.held[side] = sample_folds(rows, keys, fitter.data.keys["sample"], folds)
             else:
                 self.held[side] = reference_folds(rows, base.design, keys, folds)
             held, total = table.sum(partial(_held_weight, self.held[side]))
@@ -189,11 +189,11 @@ def penalised_path(fitter: Fitter, equations: Outcome | Selection, penalty: Pena
     walker = Walker(problem, penalty)
     largest = walker.largest_strength()
     strengths, lead = _strengths(penalty, largest or 0.0, columns.width >= sizes["sample"])
-    found = []
+    found, most = [], sizes["sample"] / (2 if columns.width >= sizes["sample"] else 1)
     with progress_bar(
         fitter.tables.sample.progress, "Penalised path", "strength", strengths.size
     ) as step:
-        for theta in () if largest is None else walker.walk(strengths, sizes["sample"] - 1):
+        for theta in () if largest is None else walker.walk(strengths, most):
             found.append(theta)
             step(1)
     if len(found) <= lead:
@@ -229,5 +229,5 @@ def _no_solution(equations: Outcome | Selection, strength: float | None) -> str:
         )
     return (
         f"The penalised {model} model has no solution at strength {strength:.3g}: it separates, "
-        "or keeps as many columns as there are rows. Use a larger strength."
+        "or keeps too many columns for the rows. Use a larger strength."
     )

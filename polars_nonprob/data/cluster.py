@@ -1,0 +1,220 @@
+"""Tables whose rows stay on the workers of a Dask cluster.
+
+A partition is read by one task and kept as that task's result. Each pass is one further task for
+each partition, so Dask places the work and redoes what a lost worker held.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data.profile import Profile
+from polars_nonprob.data.query import Query
+from polars_nonprob.data.scan import Scanned, scan
+from polars_nonprob.data.sources import Reading, Source
+from polars_nonprob.data.table import Chunk, Reweighting, Table, add
+from polars_nonprob.data.threads import check_cancelled, progress_bar, serially
+from polars_nonprob.data.variables import Frame, Partitions, Side, unreadable
+from polars_nonprob.errors import InputError, OptionError, ResourceError, require
+from polars_nonprob.options.config import Settings, settings, using
+
+_Value = TypeVar("_Value")
+_PARTITION_ROWS = 4_000_000
+# Cells that are this much fewer than their rows are sums themselves, and go to the client.
+_SHRINKAGE, _MOST_FETCHED = 20, 1 << 18
+
+
+class _Outline(NamedTuple):
+    """What the client knows of a segment."""
+
+    index: tuple[int, int]  # type: ignore[assignment]
+    size: int
+
+
+def on_worker(chosen: Settings, work: Callable[..., _Value], *arguments: Any) -> _Value:
+    """Run `work` as a task: on its one thread, under the client's settings."""
+    with using(chosen), serially():
+        return work(*arguments)
+
+
+def run_tasks(client: Any, work: Callable[..., _Value], *arguments: Sequence[Any]) -> list[Any]:
+    """Submit one task for each set of arguments, and return their futures."""
+    task = partial(on_worker, settings(), work)
+    name = getattr(getattr(work, "func", work), "__name__", "task").strip("_")
+    return client.map(task, *arguments, pure=False, key=f"nonprob-{name}")
+
+
+def results(futures: list[Any], progress: bool | None, label: str) -> Iterator[Any]:
+    """The results of futures in order. What is still running is cancelled if the caller stops."""
+    distributed = require("distributed", "dask")
+    try:
+        with progress_bar(progress, label, "partition", len(futures)) as advance:
+            for future in futures:
+                finished = threading.Event()
+                future.add_done_callback(lambda _, event=finished: event.set())
+                while not finished.wait(0.1):
+                    check_cancelled()
+                advance(1)
+                yield future.result()
+    except distributed.KilledWorker as error:
+        raise ResourceError(
+            "Workers died repeatedly on one partition, most likely for lack of memory. Lower "
+            "pn.Config(memory_budget=...), which applies to each worker, or give more partitions."
+        ) from error
+    finally:
+        for future in futures:
+            future.release()
+
+
+def _digest(profile: Profile) -> list[float]:
+    """Numbers that differ if a partition is read again and has other rows."""
+    numbers = [value for m in profile.numbers.values() for value in (m.sd, m.low, m.high)]
+    levels = [math.fsum(w**2 for w in weights.values()) for weights in profile.levels.values()]
+    return [profile.rows, profile.weight, *numbers, *levels]
+
+
+def _describe(scanned: Scanned) -> tuple[Profile, bool, list[_Outline]]:
+    return scanned.profile, scanned.collapsed, [_Outline(s.index, s.size) for s in scanned.segments]
+
+
+def _pass(
+    work: Callable[[Chunk], Any],
+    reweighting: Reweighting | None,
+    summed: bool,
+    scanned: Scanned,
+    digest: list[float],
+) -> list[Any]:
+    side = scanned.segments[0].side if scanned.segments else "sample"
+    if not np.allclose(_digest(scanned.profile), digest, rtol=1e-10, atol=0):
+        raise InputError(
+            f"A partition of the {side} was read again after its worker was lost, and its rows "
+            "had changed. Write the query to files first."
+        )
+    found = Table(side, scanned.segments, 0, False, False, reweighting).map(work)
+    if not summed:
+        return list(found)
+    total = reduce(add, found)
+    # A result that has only been collecting rows thins them before it travels.
+    return [total.compact() if hasattr(total, "compact") else total]
+
+
+@dataclass(frozen=True)
+class RemoteTable(Table):
+    """A table whose `partitions` are futures."""
+
+    client: Any = None
+    partitions: Sequence[Any] = ()
+    digests: Sequence[list[float]] = ()
+
+    @property
+    def local(self) -> bool:
+        return False
+
+    def _run(self, work: Callable[[Chunk], _Value], summed: bool) -> Iterator[_Value]:
+        task = partial(_pass, work, self.reweighting, summed)
+        futures = run_tasks(self.client, task, self.partitions, self.digests)
+        for found in results(futures, self.progress, f"Pass over the {self.side}"):
+            yield from found
+
+    def map(self, work: Callable[[Chunk], _Value]) -> Iterator[_Value]:
+        return self._run(work, summed=False)
+
+    def sum(self, work: Callable[[Chunk], _Value]) -> _Value:
+        return reduce(add, self._run(work, summed=True))
+
+
+class ClusterSource(Source):
+    """A sample or a population that workers read."""
+
+    def __init__(
+        self, given: Frame | Partitions, query: Query, progress: bool | None, client: Any
+    ) -> None:
+        super().__init__(given.lazy(), query, progress)
+        self.client, self.partitions = client, split(given, query, client)
+
+    def _read(self, query: Query) -> Reading:
+        for variable in filter(None, [*query.variables.values(), query.weight]):
+            if not variable.plain and not variable.expr.meta.is_row_separable(schema=query.schema):
+                raise OptionError(
+                    f"With engine=, {variable.name!r} may not depend on other rows, because each "
+                    "partition would compute it apart. Add it to the frame as a column."
+                )
+        read, label = partial(_scan, query), f"Reading the {query.side}"
+        futures = run_tasks(self.client, read, self.partitions, range(len(self.partitions)))
+        found = list(results(run_tasks(self.client, _describe, futures), self.progress, label))
+        profile = reduce(add, (profile for profile, _, _ in found))
+        outlines = [outline for _, _, own in found for outline in own]
+        rows = sum(outline.size for outline in outlines)
+        if all(collapsed for _, collapsed, _ in found) and rows <= min(
+            profile.rows / _SHRINKAGE, _MOST_FETCHED
+        ):
+            segments = [s for scanned in results(futures, False, label) for s in scanned.segments]
+            return Reading(query, Table(query.side, segments, rows, True, self.progress), profile)
+        held = [
+            (future, _digest(own[0])) for future, own in zip(futures, found, strict=True) if own[2]
+        ]
+        remote = self.client, [future for future, _ in held], [digest for _, digest in held]
+        table = RemoteTable(query.side, outlines, rows, False, self.progress, None, *remote)
+        return Reading(query, table, profile)
+
+
+def _scan(query: Query, frame: Unread, part: int) -> Scanned:
+    return scan(frame.query, query, False, part)
+
+
+@dataclass(frozen=True)
+class Unread:
+    """A partition's query, wrapped so that Dask does not look into it."""
+
+    query: pl.LazyFrame
+
+
+def _height(side: Side, frame: Unread) -> int:
+    try:
+        return int(frame.query.select(pl.len()).collect().item())
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise unreadable(error, side) from error
+
+
+def split(given: Frame | Partitions, query: Query, client: Any) -> list[Unread]:
+    """Cut a frame into partitions.
+
+    Rows in memory, and scans that can skip to a row, are cut into ranges. The rows of any other
+    query have no reliable order, so each partition runs it and keeps a share by their hash.
+    """
+    if isinstance(given, Partitions):
+        return [Unread(frame.lazy()) for frame in given.frames]
+    threads, frame = max(1, sum(client.nthreads().values())), given.lazy()
+    if isinstance(given, pl.LazyFrame) and frame.explain(optimized=False).startswith("DF ["):
+        given = frame.collect()
+    if isinstance(given, pl.DataFrame):
+        rows = given.height
+    elif _seeks(frame):
+        (rows,) = results(
+            run_tasks(client, partial(_height, query.side), [Unread(frame)]), False, ""
+        )
+    else:
+        used = [variable.expr.alias(str(k)) for k, variable in enumerate(query.variables.values())]
+        share = pl.struct(used).hash() % threads if used else pl.lit(0)
+        return [Unread(frame.filter(share == k)) for k in range(threads)]
+    count = threads * max(1, math.ceil(rows / (threads * _PARTITION_ROWS)))
+    size = max(1, math.ceil(rows / count))
+    return [Unread(given.slice(start, size).lazy()) for start in range(0, max(rows, 1), size)]
+
+
+def _seeks(frame: pl.LazyFrame) -> bool:
+    """Whether Polars hands a slice of the query straight to a single scan of files."""
+    plan = frame.slice(1, 1).explain()
+    steps = r"^\s*(SLICE\[|FILTER|SELECTION|SORT|UNIQUE|AGGREGATE|UNION|PYTHON|\w+ JOIN)"
+    return (
+        plan.count(" SCAN [") == 1 and "SLICE:" in plan and not re.search(steps, plan, re.MULTILINE)
+    )

@@ -1,0 +1,99 @@
+"""A fit as text and as HTML. Neither starts any work."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from html import escape
+from typing import Any
+
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.errors import listing
+from polars_nonprob.results.study import Study
+from polars_nonprob.results.summary import options
+
+_PENDING = "No estimates yet: mean() gives them, and they then show here."
+_HEADER = ("target", "estimate", "se", "interval", "unweighted")
+
+
+def _written(terms: Terms) -> str:
+    def name(variable: Any) -> str:
+        if variable.basis is not None:
+            return f"spline({variable.name})"
+        return f"C({variable.name})" if variable.role == "factor" else variable.name
+
+    names = [":".join(map(name, product)) for product in terms.products]
+    more = f" + ... ({len(names)} terms)" if len(names) > 12 else ""
+    return (" + ".join(names[:12]) or "1") + more + ("" if terms.intercept else " - 1")
+
+
+def _facts(study: Study, arguments: Mapping[str, Any]) -> dict[str, str]:
+    inputs, chosen = study.inputs, options(study)
+    facts = {"target": listing(target.name for target in inputs.targets).replace("'", "") or "none"}
+    facts |= {argument: _written(terms) for argument, terms in inputs.resolved.items()}
+    plain = {"estimator": chosen["estimator"], "nulls": "error", "seed": 0}
+    shown = {
+        k: v for k, v in chosen.items() if v is not None and v is not False and plain.get(k) != v
+    }
+    facts |= {k: f"{v:,.10g}" if isinstance(v, float) else str(v) for k, v in shown.items()}
+    facts |= {"reference": repr(inputs.reference), "variance": str(arguments["variance"])}
+    if (solved := study.solved) is not None:
+        size = solved.data.size
+        facts["size"] = (
+            f"{size['sample']:,.0f} in the sample, {size['reference']:,.0f} in the population"
+        )
+    return facts
+
+
+def _rows(study: Study) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    def text(value: float | None) -> str:
+        return "" if value is None else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:#.4g}"
+
+    if study.shown is None:
+        return _HEADER, []
+    level, frame = study.shown
+    rows = [
+        (
+            target,
+            text(estimate),
+            text(se),
+            f"{text(low)} to {text(high)}" if se is not None else "",
+            text(naive),
+        )
+        for target, estimate, se, low, high, naive in frame.select(
+            "target", "estimate", "se", "ci_lower", "ci_upper", "naive"
+        ).rows()[:20]
+    ]
+    return tuple(name.replace("interval", f"{level * 100:g}% interval") for name in _HEADER), rows
+
+
+def as_text(study: Study, arguments: Mapping[str, Any]) -> str:
+    """The fit's settings, and its means once they have been computed."""
+    facts, (header, rows) = _facts(study, arguments), _rows(study)
+    width = max(map(len, facts))
+    lines = [f"{study.estimator.name} fit", *(f"  {k:<{width}}  {v}" for k, v in facts.items()), ""]
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    table = ["  " + "  ".join(map(str.rjust, row, widths)) for row in (header, *rows)]
+    return "\n".join(lines + (table if rows else [f"  {_PENDING}"]))
+
+
+def as_html(study: Study, arguments: Mapping[str, Any]) -> str:
+    """`as_text` for notebooks."""
+
+    def cell(tag: str, text: str, side: str) -> str:
+        return f'<{tag} style="text-align:{side};padding:2px 10px">{escape(text)}</{tag}>'
+
+    def row(tag: str, texts: tuple[str, ...]) -> str:
+        return (
+            "<tr>"
+            + "".join(cell(tag, t, "right" if k else "left") for k, t in enumerate(texts))
+            + "</tr>"
+        )
+
+    facts = _facts(study, arguments).items()
+    settings = "".join(f"<tr>{cell('th', k, 'left')}{cell('td', v, 'left')}</tr>" for k, v in facts)
+    header, rows = _rows(study)
+    estimates = f"<p><em>{_PENDING}</em></p>"
+    if rows:
+        body = "".join(row("td", texts) for texts in rows)
+        estimates = f'<table style="margin-top:8px"><thead>{row("th", header)}</thead><tbody>{body}</tbody></table>'
+    return f"<div><p><strong>{escape(study.estimator.name)} fit</strong></p><table>{settings}</table>{estimates}</div>"

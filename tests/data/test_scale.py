@@ -1,0 +1,237 @@
+"""In memory, spilled to disk and on a cluster, the same fit gives the same numbers."""
+
+import errno
+import gc
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import textwrap
+
+import polars as pl
+import pytest
+from distributed import Client
+
+import polars_nonprob as pn
+from polars_nonprob.data import cluster, store
+from polars_nonprob.data.table import CHUNK_ROWS
+from tests.support import TERMS, Watched, assert_same, make_world
+
+pytestmark = pytest.mark.filterwarnings("ignore:The matching bias", "ignore::ResourceWarning")
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    world, folder = make_world(size=850_000), tmp_path_factory.mktemp("large")
+    assert world.sample.height > 3 * CHUNK_ROWS
+    world.sample.write_parquet(folder / "sample", partition_by="area")
+    return world, pl.scan_parquet(folder / "sample")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
+    with Client(host="127.0.0.1", **options) as started:
+        yield started
+
+
+BOTH = {"selection": TERMS, "outcome": "x + z + g"}
+FITS = {
+    "ipw": (pn.ipw, "y", {"selection": [pn.spline("x"), "g"]}),
+    "cells": (pn.doubly_robust, "binary", {"selection": "g * flag", "outcome": "g"}),
+    "doubly_robust": (pn.doubly_robust, "binary", BOTH | {"family": "binomial"}),
+    "penalty": (
+        pn.mass_impute,
+        "y",
+        {"outcome": TERMS, "penalty": pn.Penalty(path_length=5, folds=2)},
+    ),
+    "nn": (
+        pn.mass_impute,
+        "y",
+        {"outcome": "x + z", "model": pn.NN(bias_correction=True, exact="g")},
+    ),
+    "pmm": (pn.mass_impute, "y", {"outcome": TERMS, "model": pn.PMM(1)}),
+}
+
+
+def fitted(kind, world, frame, **options):
+    function, target, own = FITS[kind]
+    return function(frame, target, **{"reference": world.survey} | own | options)
+
+
+def estimates(fit):
+    return pl.concat([fit.mean(), fit.total(by="area").drop("area")]).lazy().collect()
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_all_engines_agree(large, client, kind):
+    world, frame = large
+    expected = estimates(fitted(kind, world, world.sample))
+    with pn.Config(memory_budget=0):
+        assert_same(estimates(fitted(kind, world, frame)), expected)
+    assert_same(estimates(fitted(kind, world, frame, engine=client)), expected)
+
+
+def test_a_large_population_streams(large, client):
+    world, frame = large
+    fit = fitted("doubly_robust", world, world.sample.head(2000), reference=pn.Population(frame))
+    expected = fit.mean()
+    with pn.Config(memory_budget=0):
+        assert_same(fit.update().mean(), expected)
+    assert_same(fit.update(engine=client).mean(), expected)
+
+
+def test_every_way_of_splitting(large, client, tmp_path):
+    world, frame = large
+    world.sample.write_csv(tmp_path / "sample.csv")
+    areas = world.sample.select(pl.col("area").unique()).lazy()
+    frames = {
+        "ranges of a CSV file": pl.scan_csv(tmp_path / "sample.csv"),
+        "a join, by hash": frame.join(areas, on="area").filter(pl.col("x") < 100),
+        "rows in memory": world.sample,
+        "the user's own": pn.Partitions(
+            [frame.filter(g="a"), frame.filter(g="none"), frame.filter(pl.col("g") > "a")]
+        ),
+    }
+    assert [cluster._seeks(f) for f in (frame, *list(frames.values())[:2])] == [True, True, False]
+    expected = fitted("doubly_robust", world, frame).mean().collect()
+    for given in frames.values():
+        assert_same(
+            fitted("doubly_robust", world, given, engine=client).mean().lazy().collect(), expected
+        )
+
+
+def test_the_bootstrap_and_weights_on_a_cluster(large, client, tmp_path):
+    world, frame = large
+    fit = pn.ipw(frame, "y", selection=TERMS, reference=world.totals, engine=client)
+    resampled = fit.update(variance=pn.Bootstrap(12)).mean().collect()
+    assert resampled["se"].item() == pytest.approx(fit.mean().collect()["se"].item(), rel=0.5)
+    assert len(fit.write_weights(tmp_path / "remote")) == 2
+    with pn.Config(memory_budget=0):
+        fit.update(engine=None).write_weights(tmp_path / "local")
+    assert_same(pl.read_parquet(tmp_path / "remote"), pl.read_parquet(tmp_path / "local"))
+    with pytest.raises(pn.OptionError, match="already has"):
+        fit.write_weights(tmp_path / "remote")
+
+
+def test_matching_again_in_replicates_of_a_screened_sample(large):
+    world, frame = large
+    fit = fitted("pmm", world, frame, variance=pn.Bootstrap(2))
+    with pn.Config(memory_budget=0):
+        screened = fit.replicates().collect()
+    assert_same(screened, fit.update().replicates().collect())
+
+
+def test_refusals_on_a_cluster(large, client):
+    world, frame = large
+    fit = fitted("doubly_robust", world, frame, engine=client)
+    calls = {
+        "distributed.Client": lambda: fit.update(engine="dask"),
+        "other rows": lambda: fit.update(target=pl.col("y") > pl.col("y").mean()).mean().collect(),
+        "needs the rows here": lambda: fit.update(variance=pn.Bootstrap(2)).replicate_weights(),
+        "'party' is text": lambda: fit.update(target="party").mean().collect(),
+    }
+    for message, call in calls.items():
+        with pytest.raises(pn.NonprobError, match=message):
+            call()
+
+
+def test_a_worker_killed_during_the_fit(large, client, monkeypatch):
+    world, frame = large
+    run, passes = cluster.RemoteTable._run, []
+
+    def killing(table, work, summed):
+        passes.append(work)
+        if len(passes) == 3:
+            holder = client.who_has(table.partitions[0])[table.partitions[0].key][0]
+            os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
+        return run(table, work, summed)
+
+    monkeypatch.setattr(cluster.RemoteTable, "_run", killing)
+    fit = fitted("doubly_robust", world, frame, engine=client)
+    assert_same(fit.mean().collect(), fit.update(engine=None).mean().collect())
+    assert len(passes) > 3
+
+
+def test_the_query_runs_once_and_changes_are_noticed(world):
+    changed = world.sample.with_columns(pl.col("y").shift(fill_value=0))
+    for result in (lambda fit: fit.mean(by="area"), pn.Fit.weights):
+        watched = Watched(world.sample, changed)
+        fit = pn.doubly_robust(watched.frame, "y", reference=world.survey, **BOTH)
+        with pn.Config(memory_budget=0):
+            fit.mean(by="g").collect()
+        assert len(watched.reads) == 1
+        with pytest.raises(pn.InputError, match="changed"):
+            result(fit).collect()
+    reordered = Watched(world.sample, world.sample.reverse())
+    fit = pn.ipw(reordered.frame, "y", selection=TERMS, reference=world.survey)
+    assert_same(fit.mean(by="area").collect(), fit.update(frame=world.sample).mean(by="area"))
+
+
+def test_the_budget_holds_and_files_go_away(large, tmp_path, monkeypatch):
+    world, frame = large
+    opened, create = [], tempfile.TemporaryFile
+    monkeypatch.setattr(
+        tempfile, "TemporaryFile", lambda **k: opened.append(create(**k)) or opened[-1]
+    )
+    gc.collect()
+    before = store._ledger.held
+    with pn.Config(memory_budget=before + 10**6, temp_dir=tmp_path):
+        fit = fitted("doubly_robust", world, frame)
+        fit.mean().collect()
+        assert before < store._ledger.held <= before + 10**6
+        with pytest.raises(pn.ResourceError, match="memory_budget"):
+            fit.update(family="gaussian", model=pn.NN(200)).mean().collect()
+    assert os.fstat(opened[0].fileno()).st_size > 0 and not list(tmp_path.iterdir())
+    del fit
+    gc.collect()
+    assert store._ledger.held <= before and all(file.closed for file in opened)
+
+
+def test_a_full_disk_is_a_clear_error(world, monkeypatch):
+    class Full:
+        seek = staticmethod(lambda *position: 0)
+        close = staticmethod(lambda: None)
+
+        def write(self, data):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **options: Full())
+    with pn.Config(memory_budget=0), pytest.raises(pn.ResourceError, match=r"No space.*temp_dir"):
+        fitted("ipw", world, world.sample.lazy()).mean().collect()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_the_work(tmp_path):
+    """The bootstrap would take hours. After the interrupt, its thread must end and the fit still work."""
+    script = """
+        import os, signal, threading
+        import polars_nonprob as pn
+        from polars_nonprob.inference import replicates
+
+        data = pn.datasets.simulate()
+        fit = pn.ipw(data.sample.lazy(), "y", selection="x1", reference=data.survey,
+                     variance=pn.Bootstrap(10**7))
+        draw, first = replicates.Weighting.__call__, threading.Lock()
+
+        def interrupting(self, batch):
+            if first.acquire(blocking=False):
+                os.kill(os.getpid(), signal.SIGINT)
+            return draw(self, batch)
+
+        replicates.Weighting.__call__ = interrupting
+        try:
+            fit.mean().collect()
+        except KeyboardInterrupt:
+            print(fit.weights().collect().height == data.sample.height)
+    """
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, timeout=120
+    )
+    assert (done.stdout.strip(), done.returncode) == ("True", 0), done.stderr
