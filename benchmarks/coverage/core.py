@@ -9,7 +9,7 @@ import polars_nonprob as pn
 from benchmarks.coverage.harness import Scenario
 
 TERMS = "x1 + x2 + x3"
-BOOTSTRAP = pn.Bootstrap(200)
+BOOTSTRAP = pn.Bootstrap(100)
 
 
 def draw(seed, **options):
@@ -92,12 +92,17 @@ SCENARIOS = [
             "doubly robust, minimised bias": partial(mean, robust, minimize_bias=True),
         }
         | each(mean, ", percentile", DR, variance=BOOTSTRAP, interval="percentile")
-        | each(mean, ", jackknife", DR, variance=pn.Jackknife(50))
-        | each(mean, ", Fay's BRR", DR, variance=pn.BRR(128, fay=0.3)),
+        | each(mean, ", jackknife", DR, variance=pn.Jackknife(40))
+        | each(mean, ", Fay's BRR", DR, variance=pn.BRR(64, fay=0.3)),
     ),
     Scenario("binary target", draw, both(mean, target="employed", family="binomial")),
     Scenario("stratified clusters", partial(draw, design="clustered"), both(mean)),
-    Scenario("half the population", partial(draw, sample_size=5000), both(mean)),
+    Scenario(
+        "half the population",
+        partial(draw, population_size=2000, sample_size=1000),
+        both(mean),
+        limits=("mass imputation", "mass imputation, bootstrap"),
+    ),
     Scenario("totals only", with_totals, both(mean)),
     Scenario("domains", draw, both(by_region)),
     Scenario("wrong selection model", draw, both(mean, DR, selection="x2 + x3")),

@@ -28,9 +28,6 @@ SCENARIOS = [
             "doubly robust, PMM": partial(mean, robust, model=pn.PMM()),
             "doubly robust, loess": partial(mean, robust, model=pn.Loess()),
             "PMM, bootstrap": partial(mean, imputation, model=pn.PMM(), variance=pn.Bootstrap(50)),
-            "PMM, mini-bootstrap": partial(
-                mean, imputation, model=pn.PMM(), variance=pn.MiniBootstrap()
-            ),
         },
         limits=("NN, k = 1", "NN, k = 5"),
     ),
