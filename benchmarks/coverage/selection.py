@@ -16,8 +16,8 @@ MODELS = {
     "mass imputation": (pn.mass_impute, ["outcome"]),
     "doubly robust": (pn.doubly_robust, ["selection", "outcome"]),
 }
-# A shorter path and fewer folds than the defaults make the study four times as fast.
-QUICK = {"path_length": 25, "path_end": 0.02, "folds": 5}
+# A shorter path and fewer folds than the defaults make the study affordable.
+QUICK = {"path_length": 12, "path_end": 0.03, "folds": 5}
 
 
 def mean(name, data, **options):
@@ -60,12 +60,12 @@ PENALISED = {
     for kind in ("scad", "lasso", "mcp")
 }
 ALONE = "IPW, scad, keep_predictors=False"
-PENALISED[ALONE] = partial(mean, "IPW", penalty=pn.Penalty(keep_predictors=False, **QUICK))
+WITHOUT = {ALONE: partial(mean, "IPW", penalty=pn.Penalty(keep_predictors=False, **QUICK))}
 LINEAR = {f"{name}, linear": partial(mean, name) for name in MODELS}
 
 SCENARIOS = [
-    Scenario("base", draw, PENALISED, limits=(ALONE,)),
-    Scenario("50 noise covariates", partial(draw, noise=50), PENALISED, limits=(ALONE,)),
+    Scenario("base", draw, PENALISED | WITHOUT, limits=(ALONE,)),
+    Scenario("50 noise covariates", partial(draw, noise=50), PENALISED),
     Scenario(
         "non-linear", curved, {"doubly robust, boosting": boosted} | LINEAR, limits=tuple(LINEAR)
     ),

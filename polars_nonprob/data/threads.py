@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -74,12 +75,16 @@ class _CancelledError(BaseException):
     """Nobody waits for this work any more."""
 
 
+class _Waiting:
+    """Exists for as long as somebody waits for a result."""
+
+
 def cancellation() -> Callable[[], None]:
     """A check that raises once the calling thread's work is cancelled. Any thread may run it."""
-    event: threading.Event | None = getattr(_local, "cancelled", None)
+    waiting: weakref.ref[_Waiting] | None = getattr(_local, "waiting", None)
 
     def check() -> None:
-        if event is not None and (event.is_set() or not threading.main_thread().is_alive()):
+        if waiting is not None and (waiting() is None or not threading.main_thread().is_alive()):
             raise _CancelledError
 
     return check
@@ -93,26 +98,26 @@ def check_cancelled() -> None:
 def in_background(make: Callable[[], Iterable[_Result]]) -> Iterator[_Result | None]:
     """Yield what `make` yields on another thread, and None now and then while waiting.
 
-    Dropping the iterator cancels that work at its next chunk.
+    Dropping the iterator cancels that work at its next chunk. No clean-up code is involved,
+    because the pending KeyboardInterrupt would cut it short.
     """
-    cancelled = threading.Event()
+    waiting = _Waiting()
+    iterator = _watched(make, weakref.ref(waiting))
+    executor = ThreadPoolExecutor(1, "nonprob-fit")
+    while True:
+        future = executor.submit(next, iterator, None)
+        while not wait([future], 0.1).done:
+            yield None
+        if (item := future.result()) is None:
+            return
+        yield item
 
-    def items() -> Iterator[_Result]:
-        _local.cancelled = cancelled
-        yield from make()
 
-    iterator, executor = items(), ThreadPoolExecutor(1, "nonprob-fit")
-    try:
-        while True:
-            future = executor.submit(next, iterator, None)
-            while not wait([future], 0.1).done:
-                yield None
-            if (item := future.result()) is None:
-                return
-            yield item
-    finally:
-        cancelled.set()
-        executor.shutdown(wait=False)
+def _watched(
+    make: Callable[[], Iterable[_Result]], waiting: weakref.ref[_Waiting]
+) -> Iterator[_Result]:
+    _local.waiting = waiting
+    yield from make()
 
 
 @contextmanager

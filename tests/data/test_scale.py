@@ -87,6 +87,7 @@ def test_a_large_population_streams(large, client):
     assert_same(fit.update(engine=client).mean(), expected)
 
 
+@pytest.mark.filterwarnings("ignore:Sending large graph")
 def test_every_way_of_splitting(large, client, tmp_path):
     world, frame = large
     world.sample.write_csv(tmp_path / "sample.csv")
@@ -209,15 +210,16 @@ def test_a_full_disk_is_a_clear_error(world, monkeypatch):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_the_work(tmp_path):
-    """The bootstrap would take hours. After the interrupt, its thread must end and the fit still work."""
+    """The bootstrap would take minutes. After the interrupt, its thread must end and the fit still work."""
     script = """
         import os, signal, threading
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         import polars_nonprob as pn
         from polars_nonprob.inference import replicates
 
         data = pn.datasets.simulate()
         fit = pn.ipw(data.sample.lazy(), "y", selection="x1", reference=data.survey,
-                     variance=pn.Bootstrap(10**7))
+                     variance=pn.Bootstrap(10**6))
         draw, first = replicates.Weighting.__call__, threading.Lock()
 
         def interrupting(self, batch):
@@ -232,6 +234,6 @@ def test_ctrl_c_stops_the_work(tmp_path):
             print(fit.weights().collect().height == data.sample.height)
     """
     done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, timeout=120
+        [sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, timeout=100
     )
     assert (done.stdout.strip(), done.returncode) == ("True", 0), done.stderr

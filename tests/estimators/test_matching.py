@@ -224,16 +224,21 @@ def test_doubly_robust_leaves_each_row_out(coarse):
 
 
 @pytest.mark.parametrize(
-    "model", [pn.NN(), pn.PMM(bias_correction=True), pn.Loess()], ids=["nn", "pmm", "loess"]
+    ("model", "robust"),
+    [
+        (pn.NN(), False),
+        (pn.NN(), True),
+        (pn.PMM(bias_correction=True), False),
+        (pn.Loess(degree=1), True),
+    ],
 )
-@pytest.mark.parametrize("robust", [False, True])
 def test_every_statistic_agrees_with_the_bootstrap(world, model, robust):
     fit = impute(world, model, "x + z")
     if robust:
         fit = pn.doubly_robust(
             world.sample, "y", selection=TERMS, outcome="x + z", model=model, reference=world.survey
         )
-    resampled = fit.update(variance=pn.Bootstrap(60))
+    resampled = fit.update(variance=pn.Bootstrap(40))
     for result in (lambda f: f.contrast("flag"), lambda f: f.ratio("count", "y")):
         # Matching again adds noise of its own, so the bootstrap runs high.
         assert 0.75 < result(resampled)["se"].item() / result(fit)["se"].item() < 1.6

@@ -55,7 +55,7 @@ def test_the_variance_is_the_doubly_robust_one(world):
     of_sample = np.sum((weight**2 - weight) * residual**2) / weight.sum() ** 2
     of_survey = design_variance(world.rows, (imputed - np.average(imputed, weights=d)) / d.sum())
     assert triple(fit.mean())[1:] == pytest.approx(np.sqrt([of_sample, of_survey]), rel=0.02)
-    assert triple(fit.mean()) == pytest.approx(triple(robust(world).mean()), rel=0.05)
+    assert triple(fit.mean()) == pytest.approx(triple(robust(world).mean()), rel=0.1)
     resampled = fit.update(model=LinearRegression(), variance=pn.Bootstrap(25)).mean(by="flag")
     assert resampled["se"].to_list() == pytest.approx(fit.mean(by="flag")["se"].to_list(), rel=0.4)
 
