@@ -162,7 +162,7 @@ class Replicator:
         counts = f"{failed.sum():,} of {failed.size:,} replicates"
         cause = (
             "This happens where a level is rare in one source, or the sample is nearly all of "
-            "the population in it."
+            "the population in it, or bounds are tight."
         )
         if failed.mean() > MOST_FAILURES:
             raise ConvergenceError(

@@ -132,7 +132,7 @@ def review_ranges(fitter: Fitter, layout: Layout) -> None:
             warn(
                 f"The overlap is poor: {share:.0%} of the population lies outside the sample's "
                 f"range of {number.name!r}, {seen.low:g} to {seen.high:g}. The effective sample "
-                "size there is 0, so the estimate rests on the form of the outcome model."
+                "size there is 0, so the estimate rests on the form of the model."
             )
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import ColumnList, Frame
-from polars_nonprob.errors import require
+from polars_nonprob.errors import OptionError, require
 
 if TYPE_CHECKING:
     from polars_nonprob.results.fit import Fit
@@ -56,6 +57,17 @@ def _title(alt: Any, text: str, *notes: str) -> Any:
     return alt.Title(text, subtitle=[note for note in notes if note], anchor="start")
 
 
+def _log_x(alt: Any, field: str, values: pl.Series, title: str) -> Any:
+    """A logarithmic axis with ticks at 1, 2 and 5, or over a long range only at powers of ten."""
+    low, high = (math.log10(value) for value in values.sort().gather([0, -1]))
+    powers = range(math.floor(low), math.ceil(high) + 1)
+    ticks = [m * 10.0**k for k in powers for m in ((1, 2, 5) if high - low < 2.5 else (1,))]
+    ticks = [tick for tick in ticks if low <= math.log10(tick) <= high]
+    axis = alt.Axis(format="~g", **({"values": ticks} if len(ticks) > 1 else {}))
+    scale = alt.Scale(type="log", nice=False)
+    return alt.X(f"{field}:Q", scale=scale, axis=axis, title=f"{title} (log scale)")
+
+
 def intervals(estimates: pl.DataFrame, level: float | None) -> Any:
     """Estimates and their intervals, one line for each row, beside the unweighted values."""
     alt = require("altair", "plot")
@@ -82,7 +94,7 @@ def intervals(estimates: pl.DataFrame, level: float | None) -> Any:
     naive = base.transform_calculate(kind="'unweighted sample'").encode(color=colour)
     chart = alt.layer(
         base.mark_rule(strokeWidth=2, color=_BLUE).encode(x=x("ci_lower"), x2="ci_upper:Q"),
-        naive.mark_point(size=50).encode(x=x("naive")),
+        naive.mark_point(filled=True, size=45, opacity=1).encode(x=x("naive")),
         estimate.mark_point(filled=True, size=70, opacity=1).encode(
             x=x("estimate"),
             tooltip=["label:N", "estimate:Q", "ci_lower:Q", "ci_upper:Q", "naive:Q"],
@@ -140,11 +152,12 @@ class Plots:
         from polars_nonprob.results.diagnostics import weight_histogram
 
         alt, data = require("altair", "plot"), _done(weight_histogram(self._fit._study, bins))
-        logarithmic = data.item(0, "lower") > 0
-        scale = alt.Scale(type="log" if logarithmic else "linear", nice=False)
+        x = alt.X("lower:Q", scale=alt.Scale(nice=False), title="Weight")
+        if data.item(0, "lower") > 0:
+            x = _log_x(alt, "lower", pl.concat([data["lower"], data["upper"]]), "Weight")
         bars = alt.Chart(data).mark_rect(color=_BLUE, stroke="white", strokeWidth=0.5)
         return bars.encode(
-            x=alt.X("lower:Q", scale=scale, title="Weight" + " (log scale)" * logarithmic),
+            x=x,
             x2="upper:Q",
             y=alt.Y("share:Q", title="Share of the sample", axis=alt.Axis(format="%")),
             y2=alt.datum(0),
@@ -168,9 +181,7 @@ class Plots:
             interpolate="step-after", opacity=0.85
         )
         return lines.encode(
-            x=alt.X(
-                "lower:Q", scale=alt.Scale(type="log", nice=False), title="Propensity (log scale)"
-            ),
+            x=_log_x(alt, "lower", closed["lower"], "Propensity"),
             y=alt.Y("value:Q", title="Share", axis=alt.Axis(format="%")),
             color=_colours(alt, dict(zip(names.values(), ("black", _ORANGE, _BLUE), strict=True))),
         ).properties(
@@ -212,12 +223,11 @@ class Plots:
             low=pl.col("loss") - pl.col("se"),
             high=pl.col("loss") + pl.col("se"),
         )
-        x = alt.X(
-            "strength:Q",
-            scale=alt.Scale(type="log", nice=False),
-            title="Strength (log scale)",
-            axis=alt.Axis(format="~g"),
-        )
+        if data.get_column("loss").null_count() == data.height:
+            raise OptionError(
+                "plot.path() needs several strengths to cross-validate. Leave out strength=."
+            )
+        x = _log_x(alt, "strength", data["strength"], "Strength")
         y = {"title": "Cross-validated loss", "scale": alt.Scale(zero=False)}
         base = alt.Chart(data).encode(x=x)
         chosen = base.transform_filter("datum.chosen").transform_calculate(
