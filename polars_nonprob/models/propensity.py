@@ -18,6 +18,8 @@ from polars_nonprob.models.equations import Equations, RowTerms, Setup
 from polars_nonprob.models.fitter import Fitter, furthest
 from polars_nonprob.models.newton import Root
 
+_NOT_CONCAVE = ("mle", "wvl")
+
 
 @dataclass(frozen=True)
 class Selection(Equations):
@@ -29,6 +31,7 @@ class Selection(Equations):
     mle           x π′ / (π (1 − π))
     calibrated    x / π
     gee           x
+    wvl           x π′ / (π (1 + π))
     ============  ======================
     """
 
@@ -60,6 +63,8 @@ class Selection(Equations):
         p, up, down, bend = link_terms(self.link, eta[0])
         if self._method == "gee":
             score, slope = -p, -p * up
+        elif self._method == "wvl":
+            score, slope, _ = stacked_terms(chunk.side, p / (1 + p), up, bend)
         elif chunk.side == "sample":
             score, slope = up + down, up * (bend - up) + down * (bend + down)
         else:
@@ -70,8 +75,8 @@ class Selection(Equations):
         size = fitter.data.size
         share = min(size["sample"] / size["reference"], 0.99)
         start = fitter.start(self.columns, "selection", None, link_of(self.link, share))
-        if self._method == "mle" and not fitter.starts("selection"):
-            # This likelihood is not concave. The "gee" root is unique, and lies close by.
+        if self._method in _NOT_CONCAVE and not fitter.starts("selection"):
+            # The "gee" root is unique, and lies close by.
             near = fitter.attempt(replace(self, method="gee"))
             start = near.theta[0] if near.solved[0] and not near.drifting.any() else start
         return Setup(start, (None,), size["reference" if self.method == "calibrated" else "sample"])
@@ -93,15 +98,30 @@ class Selection(Equations):
 
     def review(self, fitter: Fitter, root: Root) -> None:
         if root.drifting.any():
+            # The stacked likelihood has a maximum at π = 1 however overfull a level is.
+            if self.method == "wvl" and overfull_levels(self.columns.layout):
+                raise ConvergenceError(self.failure(fitter, root))
             warn(
                 "The sample is the whole population for some values of "
                 f"{furthest(self, root.drifting[0] * 1.0)}, where the propensity is taken as 1."
             )
-        elif self._method == "mle" and np.linalg.eigvalsh(root.jacobian[0])[-1] >= 0:
+        elif self._method in _NOT_CONCAVE and np.linalg.eigvalsh(root.jacobian[0])[-1] >= 0:
             raise ConvergenceError(self.failure(fitter, root))
 
     def allows_limit(self, full: Root) -> bool:
         return bool(full.drifting.any())
+
+
+def stacked_terms(
+    side: Side, share: Floats, up: Floats, bend: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """A row's terms in the likelihood of which of two stacked sources it came from.
+
+    `share` = π / (π + q) is the chance that it is the sample's, if the other source takes units
+    with the chance q. Returns the score, its slope in η, and its slope in log q.
+    """
+    score, spread = up * ((side == "sample") - share), up * share * (1 - share)
+    return score, score * (bend - up) - up * spread, spread
 
 
 def link_of(link: str, p: float) -> float:

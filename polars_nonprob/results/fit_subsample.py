@@ -1,7 +1,44 @@
-"""Subsample methods of a fit."""
+"""The methods of a fit that follow from its weights."""
 
+from __future__ import annotations
+
+from polars_nonprob.options import checks
 from polars_nonprob.results.fit_base import FitBase, FrameT
 
 
 class SubsampleMethods(FitBase[FrameT]):
     """Part of `Fit`."""
+
+    def subsample(self, size: int | None = None, *, seed: int | None = None) -> FrameT:
+        """Inverse sampling: draw rows of the sample that represent the population unweighted.
+
+        A unit is drawn with the chance `size` × its share of the weights, without replacement.
+        Rows keep their order and columns. One with a case weight appears once for each of its
+        units that was drawn, and then counts once.
+
+        Parameters
+        ----------
+        size
+            The number of rows. By default the most that the weights allow: their sum over the
+            largest.
+        seed
+            By default, the fit's.
+        """
+        from polars_nonprob.results.subsample import subsample
+
+        if size is not None:
+            checks.whole("size", size, 1)
+        if seed is not None:
+            checks.whole("seed", seed, 0)
+        return self._own(subsample(self._study, size, self._study.seed if seed is None else seed))
+
+    def likelihood_interval(self, *, level: float = 0.95) -> FrameT:
+        """The frame of `mean`, with pseudo-empirical-likelihood ratio intervals.
+
+        The fit must be of `calibrate` with ``method="empirical_likelihood"``. The ratio is scaled
+        by the fit's own variance. The limits follow the skew of the target, and stay within its
+        range in the sample.
+        """
+        from polars_nonprob.results.likelihood_interval import likelihood_interval
+
+        return self._own(likelihood_interval(self._request(None, level, "normal")))

@@ -1,0 +1,138 @@
+"""The pseudo-empirical-likelihood ratio interval of a calibrated mean.
+
+ℓ(μ) is the greatest Σ b log w among weights that meet the margins and give the mean μ. The interval
+holds the μ at which s × 2 (ℓ(estimate) − ℓ(μ)) is below the quantile of χ²₁. The factor s makes
+that statistic (μ − estimate)² / se² near the estimate.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+from scipy.optimize import brentq
+
+from polars_nonprob.data.covariates import Number
+from polars_nonprob.data.table import Chunk
+from polars_nonprob.data.variables import Frame
+from polars_nonprob.errors import OptionError
+from polars_nonprob.estimators.calibration import Calibrated
+from polars_nonprob.inference.statistics import Each
+from polars_nonprob.models.calibration import CalibratedWeight, Calibration
+from polars_nonprob.models.chaining import scalar
+from polars_nonprob.models.curves import Curve, Values
+from polars_nonprob.models.equations import Block, Setup
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.newton import newton
+from polars_nonprob.models.overlap import summarise
+from polars_nonprob.results.estimates import Request, Rows
+from polars_nonprob.results.evaluation import Evaluation
+
+
+def likelihood_interval(request: Request) -> Frame:
+    """The mean of each target, with these limits."""
+    study, estimator = request.study, request.study.estimator
+    if (
+        not isinstance(estimator, Calibrated)
+        or estimator.distance.method != "empirical_likelihood"
+        or not estimator.margins.terms.intercept
+    ):
+        raise OptionError(
+            "likelihood_interval() needs a fit of calibrate(method='empirical_likelihood') with an "
+            "intercept. Use mean() for other fits."
+        )
+    if estimator.trim or study.pop_size is not None or study.variance is None:
+        raise OptionError(
+            "likelihood_interval() profiles the weighted mean under untrimmed weights, and needs "
+            "its variance. Use fit.update(trim=None, pop_size=None, variance='analytic')."
+        )
+    study.inputs.require_targets("likelihood_interval()")
+
+    def compute(evaluation: Evaluation) -> Rows:
+        fitter = evaluation.solved.fitter
+        targets = evaluation.solved.numbers("likelihood_interval()")
+        statistic, z = Each("mean", targets), request.confidence(evaluation).multiplier
+        spread = evaluation.spread(statistic)
+        rows = request.rows(
+            evaluation, [y.name for y in targets], spread, evaluation.naive(statistic)
+        )
+        low, high = (bound.copy() for bound in rows.bounds)
+        for k, y in enumerate(targets):
+            profile = _Profile(fitter, estimator.equations(fitter, y), y, spread.value[k, 0])
+            if (margin := z * spread.se[k, 0]) > 0 and profile.curved:
+                low[k, 0], high[k, 0] = profile.limit(-margin), profile.limit(margin)
+        return replace(rows, bounds=(low, high))
+
+    return request.frame({"target": pl.String}, compute)
+
+
+@dataclass(frozen=True)
+class _Deviation(Curve):
+    """(y − μ) / sd in the sample, whose weighted total is to be 0."""
+
+    target: Number
+    mean: float
+
+    def compute(self, chunk: Chunk) -> Values:
+        if chunk.side == "reference":
+            return Values(np.zeros((1, chunk.size)), {})
+        sd = self.target.moments["sample"].sd or 1.0
+        return Values((chunk[self.target] - self.mean) / sd, {})
+
+
+class _Profile:
+    """ℓ(μ) for one target.
+
+    Attributes
+    ----------
+    curved
+        Whether the margins leave the mean any freedom.
+    """
+
+    def __init__(self, fitter: Fitter, free: Calibration, target: Number, estimate: float) -> None:
+        self.fitter, self.free, self.target, self.estimate = fitter, free, target, estimate
+        self.best = free.curve(fitter)
+        self.start = np.append(fitter.roots[free].theta, [[0.0]], axis=1)
+        size = summarise(fitter, self.best).total
+        self.setup = Setup(self.start[0], (None,) * (len(free.blocks) + 1), size)
+        system = fitter.system(self._at(estimate), self.setup)
+        gram = -system.evaluate(self.start, np.arange(1))[1][0]
+        residual = gram[-1, -1] - gram[-1, :-1] @ np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+        sd = target.moments["sample"].sd
+        self.curved = sd > 1e-12 * abs(estimate) and residual > 1e-10 * gram[-1, -1]
+        # Near the estimate, 2 (ℓ(estimate) − ℓ(μ)) is ((μ − estimate) / unit)².
+        self.unit = sd * math.sqrt(max(residual, 0.0)) / size
+
+    def _at(self, mean: float) -> Calibration:
+        further = (*self.free.further, _Deviation(self.target, mean))
+        return replace(self.free, further=further, one=scalar(self.fitter))
+
+    def _distance(self, shift: float) -> float:
+        """The root of the statistic, in units of the target. Infinite if no weights give it."""
+        equations, control = self._at(self.estimate + shift), self.fitter.control
+        system = self.fitter.system(equations, self.setup)
+        root = newton(system, self.start, control.tol, control.max_iter)
+        if not root.solved[0] or root.drifting.any() or system.residual(root.value)[0] > 1e-3:
+            return math.inf
+        own = tuple(Block(equations, k, root.theta[:, s]) for k, s in enumerate(equations.spans))
+        work = partial(_loss, self.free.base, self.best, CalibratedWeight(own, equations))
+        return self.unit * math.sqrt(max(2 * self.fitter.tables.sample.sum(work), 0.0))
+
+    def limit(self, margin: float) -> float:
+        """The limit on the side of `margin`, which is how far the normal limit lies."""
+
+        def excess(times: float) -> float:
+            return min(self._distance(times * margin) / abs(margin), 3.0) - 1 if times else -1.0
+
+        near, far = 0.0, 1.25
+        while excess(far) < 0:
+            near, far = far, 2 * far
+        return self.estimate + margin * brentq(excess, near, far, xtol=1e-7)
+
+
+def _loss(base: Curve, best: Curve, other: Curve, chunk: Chunk) -> float:
+    b, w, v = (curve.at(chunk).value for curve in (base, best, other))
+    return float((chunk.count * np.where(b > 0, b * np.log(w / v), 0.0)).sum())

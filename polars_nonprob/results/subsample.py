@@ -1,0 +1,99 @@
+"""Inverse sampling: a subsample with chances in proportion to the weights.
+
+The distinct rows are laid along a line in random order, each unit as long as its chance, and those
+under a comb of unit spacing are drawn. That gives exact chances and a fixed size.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data.keys import RowKeys
+from polars_nonprob.data.store import require_memory
+from polars_nonprob.data.table import CHUNK_ROWS, Chunk
+from polars_nonprob.data.variables import Frame
+from polars_nonprob.errors import InputError
+from polars_nonprob.kernels.jit import Floats, Hashes, Integers
+from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.overlap import curve_values, summarise
+from polars_nonprob.results.row_reader import own_reader
+from polars_nonprob.results.rows import require_weights
+from polars_nonprob.results.study import Solved, Study
+
+_CHANGED = "The rows of the sample changed since the fit. Collect the query or write it to a file."
+
+
+def subsample(study: Study, size: int | None, seed: int) -> Frame:
+    """The rows drawn."""
+    require_weights(study, "subsample()")
+    return study.frame(study.inputs.schemas["sample"], partial(_build, size, seed))
+
+
+class _Line:
+    """The line, on which each distinct row's stretch is handed to its units as they arrive."""
+
+    def __init__(self, solved: Solved, weight: Curve, size: int, seed: int) -> None:
+        table = solved.fitter.tables.sample
+        require_memory(80 * table.rows, "subsample()", "filter weights() with random numbers")
+        keys, counts, weights = table.gather(partial(_cells, solved.data.keys["sample"], weight))
+        self.keys, firsts, cell = np.unique(keys, return_index=True, return_inverse=True)
+        self.chance = weights[firsts] * (size / (counts @ weights))
+        rng, lengths = np.random.default_rng(seed), np.bincount(cell, counts) * self.chance
+        order, self.starts = rng.permutation(lengths.size), np.empty(lengths.size)
+        self.starts[order] = np.cumsum(lengths[order]) - lengths[order] + rng.random()
+        self.used = np.zeros(lengths.size)
+
+    def draw(self, keys: Hashes, counts: Floats) -> Integers:
+        """How many units are drawn from each of the next rows."""
+        cell = np.minimum(self.keys.searchsorted(keys), self.keys.size - 1)
+        if (self.keys[cell] != keys).any():
+            raise InputError(_CHANGED)
+        order, before = np.argsort(cell, kind="stable"), np.empty(cell.size)
+        running = np.cumsum(counts[order]) - counts[order]
+        before[order] = running - running[np.searchsorted(cell[order], cell[order])]
+        before += self.used[cell]
+        np.add.at(self.used, cell, counts)
+        ends = self.starts[cell] + self.chance[cell] * np.array([before, before + counts])
+        return np.diff(np.floor(ends), axis=0)[0].astype(np.int64)
+
+
+def _cells(keys: RowKeys, weight: Curve, chunk: Chunk) -> tuple[Hashes, Floats, Floats]:
+    return chunk[keys], chunk.count[0], curve_values(weight, chunk)
+
+
+def _size(solved: Solved, weight: Curve, size: int | None) -> int:
+    spread = summarise(solved.fitter, weight)
+    if spread.moments.low < 0:
+        raise InputError(
+            f"subsample() needs weights that are not negative, and one is {spread.moments.low:g}. "
+            "Use method='raking', or bounds=."
+        )
+    most = max(1, math.floor(spread.total / spread.moments.high * (1 + 1e-12)))
+    if size is not None and size > most:
+        raise InputError(
+            f"size={size:,} would need a chance above 1 for the largest weight, "
+            f"{spread.moments.high:,.6g} of {spread.total:,.6g} in all. Draw at most {most:,} "
+            "rows, or limit the weights with trim=."
+        )
+    return most if size is None else int(size)
+
+
+def _build(size: int | None, seed: int, solved: Solved) -> pl.DataFrame:
+    study, weight = solved.study, solved.weight
+    assert weight is not None
+    line = _Line(solved, weight, _size(solved, weight, size), seed)
+    reader, parts = own_reader(study, "sample"), []
+    frame = study.inputs.frames["sample"]
+    for rows in frame.collect_batches(chunk_size=CHUNK_ROWS, engine="streaming"):
+        read = rows.select(*reader.expressions(), pl.int_range(pl.len()).alias("row"))
+        chunk, kept = reader.usable(solved, read)
+        used = np.flatnonzero(kept & (chunk.count[0] > 0))
+        drawn = line.draw(chunk[solved.data.keys["sample"]][used], chunk.count[0][used])
+        parts.append(rows[np.repeat(used, drawn)])
+    if not math.isclose(line.used.sum(), solved.data.size["sample"], rel_tol=1e-9):
+        raise InputError(_CHANGED)
+    return pl.concat(parts)
