@@ -94,7 +94,7 @@ def calibrate(
         target then has weights of its own.
     {last}
     """
-    steps = Steps(calibrate, locals())
+    steps: Steps = Steps(calibrate, locals())
     from polars_nonprob.estimators.calibration import Calibrated
     from polars_nonprob.models.calibration import Distance
     from polars_nonprob.models.margins import Margins
@@ -152,7 +152,7 @@ def poststratify(
     {trim}
     {last}
     """
-    steps = Steps(poststratify, locals())
+    steps: Steps = Steps(poststratify, locals())
     from polars_nonprob.estimators.calibration import Calibrated
     from polars_nonprob.models.calibration import Distance
     from polars_nonprob.models.margins import Margins

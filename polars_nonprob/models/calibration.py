@@ -15,9 +15,10 @@ from polars_nonprob.data.variables import Side
 from polars_nonprob.errors import ConvergenceError, warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import mean_terms
+from polars_nonprob.models.ascent import ascend
 from polars_nonprob.models.chaining import Slopes, blocks_of, combined, while_solving
 from polars_nonprob.models.curves import Curve, Values
-from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
+from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup, TableSystem
 from polars_nonprob.models.fitter import Fitter, furthest
 from polars_nonprob.models.newton import Root
 
@@ -112,14 +113,14 @@ class Calibration(Equations):
     def rows(self, chunk: Chunk, eta: Sequence[Floats]) -> RowTerms:
         further = [while_solving(curve, chunk) for curve in self.further]
         place = {block: len(self.blocks) + k for k, block in enumerate(self.given)}
-        terms = RowTerms({}, {})
+        factors, terms = [Values(ones(chunk.size), {}), *further], RowTerms({}, {})
         if chunk.side == "reference":
-            for j, z in enumerate([Values(ones(chunk.size), {}), *further]):
+            for j, z in enumerate(factors):
                 terms.scores[j] = z.value
                 terms.slopes.update({(j, place[b]): slope for b, slope in z.slopes.items()})
             return terms
         weight, own, earlier = self.weights(eta, while_solving(self.base, chunk), further)
-        for j, (value, slopes) in enumerate([(1.0, Slopes()), *further]):
+        for j, (value, slopes) in enumerate(factors):
             terms.scores[j] = -value * weight
             terms.slopes.update({(j, k): -value * slope for k, slope in enumerate(own)})
             through = combined((-value, earlier), (-weight, slopes))
@@ -137,6 +138,9 @@ class Calibration(Equations):
             start[self.spans[0]] = fitter.start(self.columns, "calibration", None, 0.0)
         unit = 1.0 if self.distance == Distance("linear") else None
         return Setup(start, (unit,) * len(self.blocks), fitter.data.size["reference"])
+
+    def restart(self, system: TableSystem, start: Floats, root: Root) -> Floats | None:
+        return None if self.distance.bounds is None else ascend(system, start, root)
 
     def failure(self, fitter: Fitter, root: Root) -> str:
         # Where there is no solution, λ runs off in a direction that separates the reference's

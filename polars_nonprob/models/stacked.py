@@ -33,6 +33,7 @@ from polars_nonprob.models.curves import (
 from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
 from polars_nonprob.models.fitter import Fitter, furthest
 from polars_nonprob.models.newton import Root
+from polars_nonprob.models.overlap import summarise
 from polars_nonprob.models.propensity import Selection, link_of, stacked_terms
 from polars_nonprob.models.rank import estimable, independent, require_levels
 from polars_nonprob.models.selection import Propensity, SelectionModel
@@ -232,6 +233,20 @@ class StackedModel(SelectionModel):
         if self.coverage == 1:
             return inverse
         return Product(inverse, _Reciprocal(_coverage(fitter, self.coverage, "coverage")))
+
+    def review(self, fitter: Fitter) -> None:
+        super().review(fitter)
+        if self.reference_coverage != 1:
+            return
+        spread, size = summarise(fitter, self.weight(fitter)), fitter.data.size["reference"]
+        rows = fitter.data.base.readings["reference"].profile.rows if self.weights else size
+        noise = np.sqrt(spread.design_effect * (1 / spread.moments.weight + 1 / rows))
+        if abs(np.log(spread.total / size)) > 0.03 + 3 * noise:
+            warn(
+                f"The weights sum to {spread.total:,.0f}, and the reference's to {size:,.0f}. So "
+                "the model of the propensity, or of the survey's inclusion probabilities, fits "
+                "poorly. Add terms, or use method='mle', which needs no model of the survey."
+            )
 
 
 def _column(fitter: Fitter, variable: Variable, side: Side) -> Number:

@@ -15,9 +15,10 @@ from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import InputError, warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import mean_terms
+from polars_nonprob.models.ascent import ascend
 from polars_nonprob.models.chaining import Constant, blocks_of, combined, scalar, while_solving
 from polars_nonprob.models.curves import Curve, OfBlock, Values
-from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
+from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup, TableSystem
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.margins import Margins
 from polars_nonprob.models.newton import Root
@@ -50,6 +51,9 @@ class _OfWeights(Equations):
     def _terms(self, score: Floats, slope: Floats, earlier: dict[Block, Floats]) -> RowTerms:
         slopes = {(0, 1 + self.given.index(block)): found for block, found in earlier.items()}
         return RowTerms({0: score}, {(0, 0): slope, **slopes})
+
+    def restart(self, system: TableSystem, start: Floats, root: Root) -> Floats:
+        return ascend(system, start, root)
 
     def failure(self, fitter: Fitter, root: Root) -> str:
         return "trim: the trimmed weights cannot keep their sum. Widen the limits."
@@ -93,7 +97,9 @@ class _Limit(OfBlock):
         return Values(self.limit + self.width * eta, {self.block: np.full_like(eta, self.width)})
 
 
-def _clipped(factor: Floats | float, weight: Values, lower: Values, upper: Values) -> Any:
+def _clipped(
+    factor: Floats | float, weight: Values, lower: Values, upper: Values
+) -> tuple[Values, Floats]:
     """The trimmed weights with their slopes, and their slope in log(factor)."""
     scaled = factor * weight.value
     under, over = scaled < lower.value, scaled > upper.value
