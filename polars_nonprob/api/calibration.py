@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from polars_nonprob.api.chaining import Steps
 from polars_nonprob.api.common import Start, documenting, estimator_function
-from polars_nonprob.api.outcome import Family, outcome_model
+from polars_nonprob.api.outcome import Family
 from polars_nonprob.api.selection import TRIM
 from polars_nonprob.data.inputs import Inputs, Nulls
 from polars_nonprob.data.references import Reference
@@ -31,6 +31,7 @@ from polars_nonprob.results.fit_base import FrameT
 
 if TYPE_CHECKING:
     from polars_nonprob.models.margins import Quantiles
+    from polars_nonprob.models.outcome import Glm
 
 __all__ = ["Classes", "Kernel", "Membership", "Trim", "TwoArm", "calibrate", "poststratify"]
 
@@ -114,7 +115,7 @@ def calibrate(
             "call's reference."
         )
     else:
-        model = outcome_model(inputs, inputs.terms(outcome, "outcome"), family)
+        model = _glm(inputs, outcome, family)
         models.append("outcome")
     return steps.fit(Calibrated(margins, distance, steps.base, as_trim(trim), model), models)
 
@@ -168,6 +169,16 @@ def poststratify(
     margins = Margins(Terms(cross.products, intercept=False), cells=True, apart=steps.apart)
     estimator = Calibrated(margins, Distance("linear"), steps.base, as_trim(trim))
     return steps.fit(estimator, steps.models)
+
+
+def _glm(inputs: Inputs, outcome: TermsLike, family: Family) -> Glm:
+    from polars_nonprob.models.outcome import Glm
+
+    inputs.require_targets("outcome=")
+    checks.choice("family", family, Family)
+    if family != "gaussian":
+        inputs.require_rows(f"family={family!r}, a non-linear outcome model,", "family='gaussian'")
+    return Glm(inputs.terms(outcome, "outcome"), family)
 
 
 def _bounds(method: str, bounds: Any) -> tuple[float, float] | None:

@@ -21,9 +21,10 @@ from polars_nonprob.models.calibration import Calibration, CalibrationToKnown, D
 from polars_nonprob.models.chaining import Constant, Scaled, column_totals, scalar
 from polars_nonprob.models.curves import AtMost, Curve, Indicator, Observed, Response
 from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.leverage import steadied
 from polars_nonprob.models.margins import Margins
 from polars_nonprob.models.outcome import OutcomeModel
-from polars_nonprob.models.overlap import curve_values, review_weights, summarise
+from polars_nonprob.models.overlap import curve_values, review_ranges, review_weights, summarise
 from polars_nonprob.models.selection import SelectionModel
 from polars_nonprob.options.weighting import Trim
 
@@ -100,7 +101,6 @@ class Calibrated(Estimator):
             return CalibrationToKnown(columns, base, self.distance, offset=totals, named=True)
         further: tuple[Curve, ...] = ()
         if self.outcome is not None:
-            assert response is not None
             target = _target_of(fitter, response)
             prediction = self.prediction(fitter, target)
             scaling = partial(self._scaling, prediction, target)
@@ -144,7 +144,7 @@ class Calibrated(Estimator):
     def _calibrated(self, fitter: Fitter, response: Response | None) -> Curve:
         equations = self.equations(fitter, response)
         try:
-            return equations.curve(fitter)
+            return steadied(fitter, equations).curve(fitter)
         except ConvergenceError:
             if not (reasons := self.margins.impossible(fitter, equations.base, self.distance)):
                 raise
@@ -193,7 +193,9 @@ class Calibrated(Estimator):
         return found
 
     def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
-        inverse = self.inverse_propensity(fitter, None)
+        inverse, source = self.inverse_propensity(fitter, None), self.margins.source(fitter)
+        if inverse is None:
+            review_ranges(source, source.data.layout(self.terms))
         for weight in self._all_weights(fitter, responses):
             if isinstance(weight, trimming.TrimmedWeight):
                 trimming.review_margins(fitter, weight, self.margins)
@@ -228,9 +230,10 @@ def _checked_base(fitter: Fitter, variable: Variable) -> Number:
     return number
 
 
-def _target_of(fitter: Fitter, response: Response) -> Number:
+def _target_of(fitter: Fitter, response: Response | None) -> Number:
     """The target whose weights serve a response: the only one, or the one that it derives from."""
     targets = [require_number(target, "outcome=") for target in fitter.data.targets]
+    assert response is not None
     of = response.number if isinstance(response, AtMost) else response
     variable = (of.factor if isinstance(of, Indicator) else of).variable
     for target in targets:

@@ -76,6 +76,8 @@ class Calibration(Equations):
         Curves that join x, such as predictions. Each has a block of the columns `one`.
     offset
         What is added to the reference's totals of `columns`.
+    shift
+        A curve without parameters that is added to F.
     named
         Whether this is the model that ``start=`` calls "calibration".
     """
@@ -86,6 +88,7 @@ class Calibration(Equations):
     further: tuple[Curve, ...] = ()
     one: Columns | None = None
     offset: Floats | None = field(default=None, compare=False)
+    shift: Curve | None = None
     named: bool = False
 
     @property
@@ -101,11 +104,13 @@ class Calibration(Equations):
         return None if self.further else "reference"
 
     def weights(
-        self, eta: Sequence[Floats], base: Values, further: list[Values]
+        self, chunk: Chunk, eta: Sequence[Floats], base: Values, further: list[Values]
     ) -> tuple[Floats, list[Floats], Slopes]:
         """The weights, their slopes in this model's blocks, and those in the given blocks."""
         pairs = list(zip(eta[1:], further, strict=False))
         ratio, slope = self.distance.at(sum((k * z.value for k, z in pairs), eta[0]))
+        if self.shift is not None:
+            ratio = ratio + self.shift.at(chunk).value
         slope = base.value * slope
         earlier = combined((ratio, base.slopes), *((slope * k, z.slopes) for k, z in pairs))
         return base.value * ratio, [slope, *(slope * z.value for z in further)], earlier
@@ -119,7 +124,7 @@ class Calibration(Equations):
                 terms.scores[j] = z.value
                 terms.slopes.update({(j, place[b]): slope for b, slope in z.slopes.items()})
             return terms
-        weight, own, earlier = self.weights(eta, while_solving(self.base, chunk), further)
+        weight, own, earlier = self.weights(chunk, eta, while_solving(self.base, chunk), further)
         for j, (value, slopes) in enumerate(factors):
             terms.scores[j] = -value * weight
             terms.slopes.update({(j, k): -value * slope for k, slope in enumerate(own)})
@@ -204,5 +209,5 @@ class CalibratedWeight(Curve):
     def compute(self, chunk: Chunk) -> Values:
         model, eta = self.equations, [block.eta(chunk) for block in self.own]
         further = [curve.at(chunk) for curve in model.further]
-        weight, own, earlier = model.weights(eta, model.base.at(chunk), further)
+        weight, own, earlier = model.weights(chunk, eta, model.base.at(chunk), further)
         return Values(weight, earlier | dict(zip(self.own, own, strict=True)))

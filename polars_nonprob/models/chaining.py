@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from polars_nonprob.models.curves import Curve, Values
 from polars_nonprob.models.equations import Block, in_play
 from polars_nonprob.models.fitter import Fitter
 
-Slopes = dict[Block, Floats]
+Slopes = dict[Any, Floats]
 
 
 @dataclass(frozen=True)

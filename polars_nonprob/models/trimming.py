@@ -16,7 +16,14 @@ from polars_nonprob.errors import InputError, warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import mean_terms
 from polars_nonprob.models.ascent import ascend
-from polars_nonprob.models.chaining import Constant, blocks_of, combined, scalar, while_solving
+from polars_nonprob.models.chaining import (
+    Constant,
+    Slopes,
+    blocks_of,
+    combined,
+    scalar,
+    while_solving,
+)
 from polars_nonprob.models.curves import Curve, OfBlock, Values
 from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup, TableSystem
 from polars_nonprob.models.fitter import Fitter
@@ -48,7 +55,7 @@ class _OfWeights(Equations):
     def blocks(self) -> tuple[Columns, ...]:
         return (self.one,)
 
-    def _terms(self, score: Floats, slope: Floats, earlier: dict[Block, Floats]) -> RowTerms:
+    def _terms(self, score: Floats, slope: Floats, earlier: Slopes) -> RowTerms:
         slopes = {(0, 1 + self.given.index(block)): found for block, found in earlier.items()}
         return RowTerms({0: score}, {(0, 0): slope, **slopes})
 

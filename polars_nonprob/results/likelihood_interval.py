@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
@@ -90,12 +90,15 @@ class _Profile:
     ----------
     curved
         Whether the margins leave the mean any freedom.
+    path
+        How the multipliers moved with μ in the last solution, which gives the next start.
     """
 
     def __init__(self, fitter: Fitter, free: Calibration, target: Number, estimate: float) -> None:
         self.fitter, self.free, self.target, self.estimate = fitter, free, target, estimate
         self.best = free.curve(fitter)
         self.start = np.append(fitter.roots[free].theta, [[0.0]], axis=1)
+        self.path = np.zeros_like(self.start)
         size = summarise(fitter, self.best).total
         self.setup = Setup(self.start[0], (None,) * (len(free.blocks) + 1), size)
         system = fitter.system(self._at(estimate), self.setup)
@@ -114,9 +117,14 @@ class _Profile:
         """The root of the statistic, in units of the target. Infinite if no weights give it."""
         equations, control = self._at(self.estimate + shift), self.fitter.control
         system = self.fitter.system(equations, self.setup)
-        root = newton(system, self.start, control.tol, control.max_iter)
-        if not root.solved[0] or root.drifting.any() or system.residual(root.value)[0] > 1e-3:
+        for start in (self.start + shift * self.path, self.start):
+            # The last step is applied, so the error left is about the square of the tolerance.
+            root = newton(system, start, math.sqrt(control.tol), control.max_iter)
+            if root.solved[0] and not root.drifting.any() and system.residual(root.value)[0] < 1e-3:
+                break
+        else:
             return math.inf
+        self.path = (root.theta - self.start) / shift
         own = tuple(Block(equations, k, root.theta[:, s]) for k, s in enumerate(equations.spans))
         work = partial(_loss, self.free.base, self.best, CalibratedWeight(own, equations))
         return self.unit * math.sqrt(max(2 * self.fitter.tables.sample.sum(work), 0.0))
@@ -124,13 +132,14 @@ class _Profile:
     def limit(self, margin: float) -> float:
         """The limit on the side of `margin`, which is how far the normal limit lies."""
 
+        @cache
         def excess(times: float) -> float:
             return min(self._distance(times * margin) / abs(margin), 3.0) - 1 if times else -1.0
 
-        near, far = 0.0, 1.25
+        near, far = 0.0, 1.0
         while excess(far) < 0:
-            near, far = far, 2 * far
-        return self.estimate + margin * brentq(excess, near, far, xtol=1e-7)
+            near, far = far, 1.3 * far
+        return self.estimate + margin * brentq(excess, near, far, xtol=1e-6)
 
 
 def _loss(base: Curve, best: Curve, other: Curve, chunk: Chunk) -> float:

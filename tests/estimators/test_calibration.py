@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import polars_nonprob as pn
-from tests.support import TERMS, assert_same, dense, dense_sandwich, triple
+from polars_nonprob.models import leverage
+from tests.support import TERMS, assert_same, dense, dense_sandwich, design_variance, triple
 
 RATIOS = {
     "raking": np.exp,
@@ -82,7 +83,8 @@ def test_weights_agree_with_r(world, r):
 
 @negative_weights
 @pytest.mark.parametrize("method", RATIOS)
-def test_sandwich_with_base_weights(world, method):
+def test_sandwich_with_base_weights(world, method, monkeypatch):
+    monkeypatch.setattr(leverage, "_MOST_HIDDEN", 1)
     sample = with_base(world)
     x, z, y, base = (
         dense(sample),
@@ -108,6 +110,22 @@ def test_sandwich_with_base_weights(world, method):
         equations, start, world.rows, lambda t: 1 - 1 / np.maximum(weight(t), 1)
     )
     assert triple(fit.mean()) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The weights are extreme")
+def test_a_dominant_row_does_not_hide_its_variance(world):
+    sample = world.sample.filter(pl.col("x") > -0.6).vstack(world.sample.sort("x")[0])
+    fit = pn.calibrate(sample, "y", on=TERMS, reference=world.survey, method="empirical_likelihood")
+    w = fit.weights()["weight"].to_numpy()
+    x, y, found = dense(sample), sample["y"].to_numpy(), fit.mean()
+    assert w.max() > 0.05 * w.sum()
+    np.testing.assert_allclose(x @ np.linalg.lstsq(x, 1 / w)[0], 1 / w, atol=1e-10)
+    beta = np.linalg.lstsq(x, y)[0]
+    own = np.maximum(w * (w - 1), 0) @ (y - x @ beta) ** 2
+    other = design_variance(world.rows, dense(world.rows) @ beta - found["estimate"][0])
+    assert triple(found)[1:] == pytest.approx(np.sqrt([own, other]) / w.sum(), rel=1e-6)
+    resampled = fit.update(variance=pn.Bootstrap(200)).mean()
+    assert resampled["se"][0] == pytest.approx(found["se"][0], rel=0.2)
 
 
 def test_bounds_on_equal_weights_count_the_variance_of_their_level(world):

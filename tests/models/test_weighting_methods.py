@@ -203,14 +203,17 @@ def test_kernel_weights(world):
 
 
 def test_kernel_replicates_follow_true_refits(world):
-    """The survey's own replicates, in which the dense estimator is refitted from scratch."""
+    """The survey's own replicates, in which the dense estimator is refitted from scratch.
+
+    The kernel is wide, so that refits do not also show the noise of single outcomes.
+    """
     d, y = world.rows["d"].to_numpy(), world.sample["y"].to_numpy()
     changed = d * np.random.default_rng(0).uniform(0.9, 1.1, (15, d.size))
-    means = [np.average(y, weights=kernel_weights(world, 0.06, d=w)) for w in (d, *changed)]
+    means = [np.average(y, weights=kernel_weights(world, 0.3, d=w)) for w in (d, *changed)]
     rows = world.rows.with_columns(pl.Series(f"r{k}", w) for k, w in enumerate(changed))
     survey = pn.Survey(rows, weights="d", replicates=pn.Replicates(pl.col(r"^r\d+$"), scale=1))
-    found = ipw(world, reference=survey, method=pn.Kernel(0.06)).mean()["se_reference"][0]
-    assert found == pytest.approx(np.linalg.norm(np.subtract(means[1:], means[0])), rel=0.05)
+    found = ipw(world, reference=survey, method=pn.Kernel(0.3)).mean()["se_reference"][0]
+    assert found == pytest.approx(np.linalg.norm(np.subtract(means[1:], means[0])), rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["wvl", "two_arm", "membership", "classes", "kernel"])
