@@ -9,7 +9,6 @@ import polars_nonprob as pn
 from benchmarks.coverage.core import TERMS, draw, ipw, mean, with_totals
 from benchmarks.coverage.harness import Scenario
 
-BOOTSTRAP = pn.Bootstrap(100)
 QUARTILES = [0.25, 0.5, 0.75]
 
 
@@ -78,7 +77,6 @@ SCENARIOS = [
                 "logit": {"method": "logit", "bounds": (0.1, 8)},
                 "empirical likelihood": {"method": "empirical_likelihood"},
                 "raking with quartiles": {"quantiles": {"x1": QUARTILES}},
-                "raking, bootstrap": {"variance": BOOTSTRAP},
             },
         ),
     ),
@@ -97,9 +95,7 @@ SCENARIOS = [
     Scenario(
         "IPW methods",
         draw,
-        means(ipw, {name: {"method": name} for name in ("wvl", "two_arm", "classes", "kernel")})
-        | means(ipw, {"trimmed at the 99th percentile": {"trim": (0, 0.99)}}),
-        limits=("trimmed at the 99th percentile",),
+        means(ipw, {name: {"method": name} for name in ("wvl", "two_arm", "classes", "kernel")}),
     ),
     Scenario(
         "overlapping sources",

@@ -229,16 +229,16 @@ class StackedModel(SelectionModel):
         return Prediction(fitter.solve(Inclusion(columns, weights))[0], "binomial")
 
     def weight(self, fitter: Fitter) -> Curve:
-        inverse = InversePropensity(self.blocks(fitter)[0], self.link)
-        if self.coverage == 1:
-            return inverse
-        return Product(inverse, _Reciprocal(_coverage(fitter, self.coverage, "coverage")))
+        weight: Curve = InversePropensity(self.blocks(fitter)[0], self.link)
+        if self.coverage != 1:
+            weight = Product(weight, _Reciprocal(_coverage(fitter, self.coverage, "coverage")))
+        if self.reference_coverage == 1:
+            # Not in `review`, which is passed over when the weights are adjusted further.
+            fitter.once(("sum", self), partial(self._review_sum, weight))
+        return weight
 
-    def review(self, fitter: Fitter) -> None:
-        super().review(fitter)
-        if self.reference_coverage != 1:
-            return
-        spread, size = summarise(fitter, self.weight(fitter)), fitter.data.size["reference"]
+    def _review_sum(self, weight: Curve, fitter: Fitter) -> None:
+        spread, size = summarise(fitter, weight), fitter.data.size["reference"]
         rows = fitter.data.base.readings["reference"].profile.rows if self.weights else size
         noise = np.sqrt(spread.design_effect * (1 / spread.moments.weight + 1 / rows))
         if abs(np.log(spread.total / size)) > 0.03 + 3 * noise:

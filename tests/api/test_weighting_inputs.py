@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 
 import polars_nonprob as pn
+from polars_nonprob.data import scan
+from polars_nonprob.data.table import Table
 from tests.support import TERMS, assert_same
 
 
@@ -83,6 +85,23 @@ def test_results_are_lazy_and_all_work(world, make):
         assert found.schema == schema
         assert found.height
         assert "se" not in schema or (found["se"] > 0).all()
+
+
+@every_fit
+def test_many_chunks_and_passes_that_can_be_sent_to_workers(world, make, monkeypatch):
+    expected = make(world.sample, "y", reference=world.survey).mean()
+    plain = Table.map
+    monkeypatch.setattr(scan, "CHUNK_ROWS", 250)
+    monkeypatch.setattr(Table, "map", lambda table, work: plain(table, sent(work)))
+    fit = make(world.sample, "y", reference=world.survey)
+    assert_same(fit.mean(), expected, 1e-7)
+    assert len(fit._study.solved.fitter.tables.sample.segments) > 2
+    assert fit.update(variance=pn.Jackknife(3)).summary()["failed_replicates"][0] == 0
+
+
+def sent(work):
+    assert b"Fitter" not in pickle.dumps(work)
+    return work
 
 
 def test_a_chained_fit_can_be_pickled_and_started_from_its_coefficients(world):
