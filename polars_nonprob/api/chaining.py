@@ -35,29 +35,33 @@ class Steps:
     """
 
     def __init__(self, function: Callable[..., Any], local: Mapping[str, Any]) -> None:
-        self.call, given = Call(function, local), local["base_weights"]
-        self.inputs, self.models = self.call.inputs, list[str]()
+        given, reference = local["base_weights"], local["reference"]
         self.apart: Inputs | None = None
         self.base: Variable | SelectionModel | None = None
-        if isinstance(given, Fit):
-            self.base, self.models = _selection_of(given, local), ["selection"]
-            first = given._study.inputs
-            if _same_reference(first.reference, local["reference"]):
-                require_whole_reference(given._arguments["method"], "calibration to that reference")
-            elif isinstance(local["reference"], Survey):
-                raise OptionError(
-                    "base_weights: the ipw fit has another reference than this survey, and one "
-                    "fit takes one survey's variance. Pass the same pn.Survey to both, or "
-                    "calibrate to pn.Totals or a pn.Population."
-                )
-            else:
-                self.apart = self.inputs
-                self.call = Call(function, {**local, "reference": first.reference})
-                self.call.arguments["reference"] = local["reference"]
-            _read_too(self.call.inputs, first)
-        elif given is not None:
-            found = self.inputs.column(given, "sample", "base_weights")
-            self.base = numeric(found, self.inputs.resolver, "base_weights")
+        if not isinstance(given, Fit):
+            self.call = Call(function, local)
+            self.inputs, self.models = self.call.inputs, list[str]()
+            if given is not None:
+                found = self.inputs.column(given, "sample", "base_weights")
+                self.base = numeric(found, self.inputs.resolver, "base_weights")
+            return
+        self.base, first = _first_step(given, local)
+        self.models = ["selection"] * (given._arguments["learner"] is None)
+        self.call = Call(function, {**local, "reference": first.reference})
+        self.call.arguments["reference"], self.inputs = reference, self.call.inputs
+        _read_too(self.inputs, first)
+        if _same_reference(first.reference, reference):
+            require_whole_reference(given._arguments["method"], "calibration to that reference")
+        elif isinstance(reference, Survey):
+            raise OptionError(
+                "base_weights: the ipw fit has another reference than this survey, and one fit "
+                "takes one survey's variance. Pass the same pn.Survey to both, or calibrate to "
+                "pn.Totals or a pn.Population."
+            )
+        else:
+            self.inputs = self.apart = Inputs(
+                local["frame"], local["target"], reference, local["case_weights"], local["nulls"]
+            )
 
     def fit(self, estimator: Estimator, models: Sequence[str]) -> Any:
         """The fit of all steps."""
@@ -70,7 +74,8 @@ class Steps:
         return self.call.fit(estimator, models)
 
 
-def _selection_of(fit: Fit[Any], local: Mapping[str, Any]) -> SelectionModel:
+def _first_step(fit: Fit[Any], local: Mapping[str, Any]) -> tuple[SelectionModel, Inputs]:
+    """The selection model of an `ipw` fit, and what it reads."""
     from polars_nonprob.estimators.ipw import Ipw
 
     estimator, earlier = fit._study.estimator, fit._arguments
@@ -90,17 +95,14 @@ def _selection_of(fit: Fit[Any], local: Mapping[str, Any]) -> SelectionModel:
                 f"base_weights: the ipw fit has {name}={earlier[name]!r}, and this call "
                 f"{name}={local[name]!r}. The steps are fitted together, so give both the same."
             )
-    return estimator.selection
+    # Calling ipw again makes it refuse the targets and variances that its model does not allow.
+    study = fit.update(**{name: local[name] for name in ("target", "variance", "engine")})._study
+    assert isinstance(study.estimator, Ipw)
+    return study.estimator.selection, study.inputs
 
 
 def _read_too(inputs: Inputs, first: Inputs) -> None:
     """Have a fit read what the selection model of another fit needs."""
-    for variable in first.covariates:
-        if any(_same(variable.expr, target.expr) for target in inputs.targets):
-            raise OptionError(
-                f"base_weights: the ipw fit's terms include the target {variable.name!r}. Leave "
-                "it out of them."
-            )
     inputs.covariates += [v for v in first.covariates if v not in inputs.covariates]
     for side in SIDES:
         inputs.own[side] += first.own[side][len(first.targets) if side == "sample" else 0 :]
@@ -119,7 +121,7 @@ def _same(left: Any, right: Any) -> bool:
     if isinstance(left, pl.DataFrame):
         return left.equals(right)
     if isinstance(left, pl.Expr):
-        return left.meta.undo_aliases().meta.eq(right.meta.undo_aliases())
+        return left.meta.eq(right)
     if isinstance(left, list | tuple):
         return len(left) == len(right) and all(map(_same, left, right))
     return bool(left == right)

@@ -74,6 +74,8 @@ class Calibrated(Estimator):
     @property
     def summary_columns(self) -> dict[str, type]:
         own: dict[str, type] = {"base_weights": str, "margin_error": float}
+        if isinstance(self.base, SelectionModel):
+            own |= self.base.summary_columns
         return own | (trimming.SUMMARY_COLUMNS if self.trim else {})
 
     def options(self) -> dict[str, Any]:
@@ -81,14 +83,16 @@ class Calibrated(Estimator):
         if not self.margins.cells:
             found["method"] = self.distance.method
         if isinstance(self.base, SelectionModel):
-            first = self.base.options()
-            return found | {"link": first.get("link"), "base_weights": f"ipw({first['method']})"}
+            first = dict(self.base.options())
+            return {"base_weights": f"ipw({first.pop('method')})", **first, **found}
         return found | {"base_weights": None if self.base is None else self.base.name}
 
     def findings(self, fitter: Fitter, responses: Sequence[Response]) -> dict[str, Any]:
         weights = self._all_weights(fitter, responses)
         gaps = [self.margins.gaps(fitter, weight).relative.max() for weight in weights]
         found: dict[str, Any] = {"margin_error": max(gaps)}
+        if isinstance(self.base, SelectionModel):
+            found |= self.base.findings(fitter)
         if self.trim and len(weights) == 1 and isinstance(weights[0], trimming.TrimmedWeight):
             found |= trimming.trim_findings(fitter, weights[0], self.trim, self.margins)
         return found

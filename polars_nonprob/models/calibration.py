@@ -117,7 +117,9 @@ class Calibration(Equations):
 
     def rows(self, chunk: Chunk, eta: Sequence[Floats]) -> RowTerms:
         further = [while_solving(curve, chunk) for curve in self.further]
-        place = {block: len(self.blocks) + k for k, block in enumerate(self.given)}
+        place: dict[Block | int, int] = {
+            block: len(self.blocks) + k for k, block in enumerate(self.given)
+        }
         factors, terms = [Values(ones(chunk.size), {}), *further], RowTerms({}, {})
         if chunk.side == "reference":
             for j, z in enumerate(factors):

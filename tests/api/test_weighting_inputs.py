@@ -205,6 +205,31 @@ def test_bad_options_fail_at_the_call(world, options, message):
         pn.calibrate(world.sample.lazy(), "y", **{"on": "g", "reference": world.totals} | options)
 
 
+def test_a_learner_as_the_first_step_needs_the_bootstrap(world):
+    from sklearn.linear_model import LogisticRegression
+
+    learner = pn.Learner(LogisticRegression(), folds=2)
+    first = pn.ipw(
+        world.sample, selection=TERMS, reference=world.survey, learner=learner, variance=None
+    )
+    with pytest.raises(pn.OptionError, match="variance='analytic' is not valid"):
+        pn.calibrate(world.sample, "y", on="z", reference=world.survey, base_weights=first)
+    fit = pn.calibrate(
+        world.sample,
+        "y",
+        on="z",
+        reference=world.totals,
+        base_weights=first.update(trim=(0, 0.95)),
+        variance=pn.Bootstrap(8),
+    )
+    parametric = fit.update(base_weights=first.update(learner=None), variance=pn.BRR(32))
+    assert 0.4 < fit.mean()["se"][0] / parametric.mean()["se"][0] < 2
+    assert fit.summary().select("base_weights", "method").row(0) == (
+        "ipw(LogisticRegression)",
+        "raking",
+    )
+
+
 def test_a_fit_as_base_weights_must_match(world):
     first = pn.ipw(world.sample, selection=TERMS, reference=world.survey)
     fit = pn.calibrate(world.sample, "y", on="z", reference=world.survey, base_weights=first)
@@ -212,7 +237,7 @@ def test_a_fit_as_base_weights_must_match(world):
     for options, message in [
         ({"frame": world.sample[1:]}, "another frame"),
         ({"case_weights": "count"}, "case_weights=None"),
-        ({"target": "x"}, "include the target 'x'"),
+        ({"target": "x"}, "includes the target 'x'"),
         ({"reference": replace(world.survey, clusters=None)}, "another reference"),
         ({"base_weights": fit}, "only an ipw fit"),
         ({"base_weights": partly}, "misses part of the population"),
