@@ -59,9 +59,8 @@ class Steps:
                 "pn.Totals or a pn.Population."
             )
         else:
-            self.inputs = self.apart = Inputs(
-                local["frame"], local["target"], reference, local["case_weights"], local["nulls"]
-            )
+            names = ("frame", "target", "reference", "case_weights", "nulls", "engine")
+            self.inputs = self.apart = Inputs(**{name: local[name] for name in names})
 
     def fit(self, estimator: Estimator, models: Sequence[str]) -> Any:
         """The fit of all steps."""
@@ -116,7 +115,7 @@ def _same_reference(left: Any, right: Any) -> bool:
 
 def _same(left: Any, right: Any) -> bool:
     """Whether two arguments are alike, as far as that shows without running a query."""
-    if left is right or type(left) is not type(right) or isinstance(left, pl.LazyFrame):
+    if left is right or type(left) is not type(right):
         return left is right
     if isinstance(left, pl.DataFrame):
         return left.equals(right)
@@ -124,4 +123,4 @@ def _same(left: Any, right: Any) -> bool:
         return left.meta.eq(right)
     if isinstance(left, list | tuple):
         return len(left) == len(right) and all(map(_same, left, right))
-    return bool(left == right)
+    return isinstance(left, str | int) and left == right

@@ -20,6 +20,7 @@ from polars_nonprob.errors import InputError
 from polars_nonprob.kernels.jit import Floats, Hashes, Integers
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.overlap import curve_values, summarise
+from polars_nonprob.options import checks
 from polars_nonprob.results.row_reader import own_reader
 from polars_nonprob.results.rows import require_weights
 from polars_nonprob.results.study import Solved, Study
@@ -30,6 +31,7 @@ _CHANGED = "The rows of the sample changed since the fit. Collect the query or w
 def subsample(study: Study, size: int | None, seed: int) -> Frame:
     """The rows drawn."""
     require_weights(study, "subsample()")
+    checks.unused("to subsample(), which needs the rows here", engine=study.inputs.engine)
     return study.frame(study.inputs.schemas["sample"], partial(_build, size, seed))
 
 
@@ -87,10 +89,10 @@ def _build(size: int | None, seed: int, solved: Solved) -> pl.DataFrame:
     assert weight is not None
     line = _Line(solved, weight, _size(solved, weight, size), seed)
     reader, parts = own_reader(study, "sample"), []
-    frame = study.inputs.frames["sample"]
+    frame, checker = study.inputs.frames["sample"], reader.checker(solved)
     for rows in frame.collect_batches(chunk_size=CHUNK_ROWS, engine="streaming"):
         read = rows.select(*reader.expressions(), pl.int_range(pl.len()).alias("row"))
-        chunk, kept = reader.usable(solved, read)
+        chunk, kept = checker.usable(read)
         used = np.flatnonzero(kept & (chunk.count[0] > 0))
         drawn = line.draw(chunk[solved.data.keys["sample"]][used], chunk.count[0][used])
         parts.append(rows[np.repeat(used, drawn)])
