@@ -27,4 +27,7 @@ ESTIMATORS = {
     "ipw": Entry(pn.ipw, ("selection",)),
     "mass_impute": Entry(pn.mass_impute, ("outcome",)),
     "doubly_robust": Entry(pn.doubly_robust, ("selection", "outcome")),
+    "calibrate": Entry(pn.calibrate, ("on",)),
+    "ipw_two_arm": Entry(pn.ipw, ("selection",), {"method": "two_arm"}),
+    "ipw_kernel": Entry(pn.ipw, ("selection",), {"method": "kernel"}),
 }
