@@ -1,0 +1,52 @@
+"""The fit that `nonignorable` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+from polars_nonprob.data.variables import Frame
+from polars_nonprob.errors import OptionError
+from polars_nonprob.results.fit import Fit
+from polars_nonprob.results.fit_base import FrameT
+
+
+class NonignorableFit(Fit[FrameT]):
+    """A fit whose selection model includes the target."""
+
+    def goodness_of_fit(self) -> FrameT:
+        """Test the distribution that the outcome and selection models imply for the sample.
+
+        A small p-value says that at least one model is wrong. A large one does not show that
+        both are right: other pairs of models can fit the sample as well.
+
+        Returns
+        -------
+        frame
+            ``target``, ``test``, ``statistic``, ``df`` and ``p_value``. A binomial target gets
+            the test ``hosmer_lemeshow``. A Gaussian one gets ``unif_grouped``, the UNIF test in
+            each fifth of the fitted means, which is the one to read first; ``unif``, over the
+            whole sample; and ``unif_unadjusted``, which takes the coefficients as known.
+        """
+        from polars_nonprob.results.nonignorable import goodness_of_fit
+
+        return self._own(goodness_of_fit(self._study))
+
+    def predict(
+        self,
+        frame: Frame,
+        *,
+        name: str | Mapping[str, str] | None = None,
+        propensity: str | None = None,
+    ) -> FrameT:
+        """New rows with their chance of joining, averaged over the target, and their prediction."""
+        if (method := self._arguments["method"]) != "sample_likelihood":
+            raise OptionError(
+                f"predict() needs an outcome model, since the propensity depends on the target, "
+                f"and method={method!r} has none. Use weights(), or method='sample_likelihood'."
+            )
+        return super().predict(frame, name=name, propensity=propensity)
+
+    def update(self, **options: Any) -> NonignorableFit[FrameT]:
+        """A new fit with some arguments changed, such as ``estimator``."""
+        return cast("NonignorableFit[FrameT]", super().update(**options))
