@@ -193,23 +193,25 @@ def one_run(setting, seed, resample):
     }
     found = {"truth": truth, "rate": sample.height / SIZE}
     try:
+        coefficients = fit.coefficients()
         for name in setting.estimators:
             if name == "ignorable":
                 found[name] = ignorable(setting, population, sample) - truth
                 continue
-            own = fit if name == first else fit.update(**others.get(name, {"estimator": name}))
+            options = others.get(name, {"estimator": name})
+            own = fit if name == first else fit.update(**options, start=coefficients)
             found[name] = own.mean()["estimate"][0] - truth
             if resample and setting.bootstrap and name in setting.bootstrap:
                 resampled = own.update(variance=pn.Bootstrap(REPLICATES), seed=seed)
                 found["bootstrap", name] = resampled.mean()["se"][0] ** 2
         tests = {(row[1], ""): row for row in fit.goodness_of_fit().rows()}
         if setting.family == "gaussian":
-            known = fit.update(sigma=1).goodness_of_fit().rows()
+            known = fit.update(sigma=1, start=coefficients).goodness_of_fit().rows()
             tests |= {(row[1], ", `sigma=1`"): row for row in known if row[1] != "unif_grouped"}
     except pn.NonprobError:
         return None
     found["tests"] = {f"`{a}`{b}": (row[2], row[4] < 0.05) for (a, b), row in tests.items()}
-    found["likelihood"] = fit.coefficients()["estimate"].to_numpy()[[3, 4, 5, 0, 1, 2]]
+    found["likelihood"] = coefficients["estimate"].to_numpy()[[3, 4, 5, 0, 1, 2]]
     found["inexact"] = fit.summary()["constraint_gap"][0] > 1e-7
     x1, x2, y, chance = fit.weights().select("x1", "x2", "y", "propensity").to_numpy().T
     x = np.stack([np.ones_like(y), x1, x2])
@@ -218,9 +220,9 @@ def one_run(setting, seed, resample):
 
 
 def simulate(setting, runs):
-    """As in the paper, a tenth of the runs are bootstrapped."""
+    """One run in twenty is bootstrapped."""
     with warnings.catch_warnings(action="ignore", category=pn.NonprobWarning):
-        return [one_run(setting, seed, seed < runs // 10) for seed in range(runs)]
+        return [one_run(setting, seed, seed < runs // 20) for seed in range(runs)]
 
 
 def beside(ours, theirs, form):

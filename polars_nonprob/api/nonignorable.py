@@ -140,11 +140,12 @@ def _specification(
     """Resolve both models, and check that their form can identify them."""
     from polars_nonprob.models.identification import Specification
 
-    given, predictors = inputs.resolve(selection, "selection"), inputs.terms(outcome, "outcome")
+    given, predictors = inputs.resolve(selection, "selection"), inputs.resolve(outcome, "outcome")
     for argument, terms in {"selection": given, "outcome": predictors}.items():
         if not terms.intercept:
             raise OptionError(f"{argument} needs its intercept here. Leave out the '- 1'.")
         _refuse_functions_of_targets(inputs, terms, argument, family)
+    inputs.terms(outcome, "outcome")
     drivers = {
         variable: replace(variable, role="number")
         for variable in given.variables

@@ -39,7 +39,7 @@ class SampleColumns(Columns):
 
     def __init__(self, columns: Columns) -> None:
         super().__init__(columns.layout, columns.positions)
-        self.token = (*self.token, "sample")
+        self.token = (self.token, "sample")
 
     def encode(self, chunk: Chunk) -> Matrix:
         if chunk.side == "sample":

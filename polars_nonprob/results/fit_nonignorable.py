@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, cast
 
+from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import Frame
 from polars_nonprob.errors import OptionError
 from polars_nonprob.results.fit import Fit
@@ -45,7 +46,17 @@ class NonignorableFit(Fit[FrameT]):
                 f"predict() needs an outcome model, since the propensity depends on the target, "
                 f"and method={method!r} has none. Use weights(), or method='sample_likelihood'."
             )
-        return super().predict(frame, name=name, propensity=propensity)
+        return Fit.predict(self, frame, name=name, propensity=propensity)
+
+    def balance(self, terms: TermsLike | None = None) -> FrameT:
+        """How the sample compares with the reference, as in `Fit.balance`."""
+        if self._arguments["response"] is not None:
+            raise OptionError(
+                "balance() does not apply with response=: the survey's respondents do not "
+                "represent the population by their design weights. Compare weights() with the "
+                "known totals instead."
+            )
+        return Fit.balance(self, terms)
 
     def update(self, **options: Any) -> NonignorableFit[FrameT]:
         """A new fit with some arguments changed, such as ``estimator``."""
