@@ -6,6 +6,7 @@ python -m benchmarks.nonignorable_paper [--runs 1000] [--write]
 import argparse
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -172,57 +173,66 @@ def fit_of(setting, population, sample, **options):
     return pn.nonignorable(sample, "y", selection="x1 + y", outcome="x1 + x2", **options)
 
 
+def weighting(population, sample, weight):
+    """The weighted regression, and three estimators that need only the weights.
+
+    The tests check `estimator=` against the same formulas. Using them here saves three fits a run.
+    """
+    x1, x2, y = sample.to_numpy().T
+    x = np.stack([np.ones_like(y), x1, x2])
+    slopes = np.linalg.solve((x * weight) @ x.T, (x * weight) @ y)
+    return slopes, {
+        "hajek": np.average(y, weights=weight),
+        "ei": (y.sum() + (SIZE - y.size) * np.average(y, weights=weight - 1)) / SIZE,
+        "greg": slopes @ [1, population["x1"].mean(), population["x2"].mean()],
+    }
+
+
 def ignorable(setting, population, sample):
     """Weights from a logistic model of x1 and x2. A binary target gets them in the EI form."""
-    reference = pn.Population(population)
-    fit = pn.ipw(sample, "y", selection="x1 + x2", reference=reference, variance=None)
-    y, weight = sample["y"].to_numpy(), fit.weights()["weight"].to_numpy()
-    if setting.family == "gaussian":
-        return np.average(y, weights=weight)
-    return (y.sum() + (SIZE - y.size) * np.average(y, weights=weight - 1)) / SIZE
+    fit = pn.ipw(sample, selection="x1 + x2", reference=pn.Population(population), variance=None)
+    _, found = weighting(population, sample, fit.weights()["weight"].to_numpy())
+    return found["hajek" if setting.family == "gaussian" else "ei"]
 
 
 def one_run(setting, seed, resample):
-    """The figures of one sample by name, or None if a fit failed."""
+    """The figures of one sample by name."""
     population, sample = draw(setting, seed)
-    first = next(iter(setting.estimators))
-    fit, truth = fit_of(setting, population, sample, estimator=first), population["y"].mean()
-    others = {
-        "empirical likelihood": {"method": "empirical_likelihood", "estimator": "model"},
-        "population": {"estimator": "population", "reference": pn.Population(population)},
+    fit, first = fit_of(setting, population, sample), "model"
+    if setting.family == "binomial":
+        fit = fit.update(estimator=(first := "population"), reference=pn.Population(population))
+    coefficients, truth = fit.coefficients(), population["y"].mean()
+    slopes, means = weighting(population, sample, 1 / fit.weights()["propensity"].to_numpy())
+    means |= {first: fit.mean()["estimate"][0], "ignorable": ignorable(setting, population, sample)}
+    if "empirical likelihood" in setting.estimators:
+        empirical = fit.update(method="empirical_likelihood", start=coefficients)
+        means["empirical likelihood"] = empirical.mean()["estimate"][0]
+    tests = {(row[1], ""): row for row in fit.goodness_of_fit().rows()}
+    if setting.family == "gaussian":
+        known = fit.update(sigma=1, start=coefficients).goodness_of_fit().rows()
+        tests |= {(row[1], ", `sigma=1`"): row for row in known if row[1] != "unif_grouped"}
+    found = {name: mean - truth for name, mean in means.items()} | {
+        "truth": truth,
+        "rate": sample.height / SIZE,
+        "inexact": fit.summary()["constraint_gap"][0] > 1e-7,
+        "likelihood": coefficients["estimate"].to_numpy()[[3, 4, 5, 0, 1, 2]],
+        "weighted": slopes,
+        "tests": {f"`{a}`{b}": (row[2], row[4] < 0.05) for (a, b), row in tests.items()},
     }
-    found = {"truth": truth, "rate": sample.height / SIZE}
-    try:
-        coefficients = fit.coefficients()
-        for name in setting.estimators:
-            if name == "ignorable":
-                found[name] = ignorable(setting, population, sample) - truth
-                continue
-            options = others.get(name, {"estimator": name})
-            own = fit if name == first else fit.update(**options, start=coefficients)
-            found[name] = own.mean()["estimate"][0] - truth
-            if resample and setting.bootstrap and name in setting.bootstrap:
-                resampled = own.update(variance=pn.Bootstrap(REPLICATES), seed=seed)
-                found["bootstrap", name] = resampled.mean()["se"][0] ** 2
-        tests = {(row[1], ""): row for row in fit.goodness_of_fit().rows()}
-        if setting.family == "gaussian":
-            known = fit.update(sigma=1, start=coefficients).goodness_of_fit().rows()
-            tests |= {(row[1], ", `sigma=1`"): row for row in known if row[1] != "unif_grouped"}
-    except pn.NonprobError:
-        return None
-    found["tests"] = {f"`{a}`{b}": (row[2], row[4] < 0.05) for (a, b), row in tests.items()}
-    found["likelihood"] = coefficients["estimate"].to_numpy()[[3, 4, 5, 0, 1, 2]]
-    found["inexact"] = fit.summary()["constraint_gap"][0] > 1e-7
-    x1, x2, y, chance = fit.weights().select("x1", "x2", "y", "propensity").to_numpy().T
-    x = np.stack([np.ones_like(y), x1, x2])
-    found["weighted"] = np.linalg.solve((x / chance) @ x.T, (x / chance) @ y)
+    for name in setting.bootstrap if resample and setting.bootstrap else ():
+        resampled = fit.update(estimator=name, variance=pn.Bootstrap(REPLICATES), seed=seed)
+        found["bootstrap", name] = resampled.mean()["se"][0] ** 2
     return found
 
 
 def simulate(setting, runs):
-    """One run in twenty is bootstrapped."""
+    """One run in twenty is bootstrapped. One that fails is None."""
+    results = [None] * runs
     with warnings.catch_warnings(action="ignore", category=pn.NonprobWarning):
-        return [one_run(setting, seed, seed < runs // 20) for seed in range(runs)]
+        for seed in range(runs):
+            with suppress(pn.NonprobError):
+                results[seed] = one_run(setting, seed, seed < runs // 20)
+    return results
 
 
 def beside(ours, theirs, form):

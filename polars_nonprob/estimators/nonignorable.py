@@ -102,6 +102,9 @@ class Nonignorable(Estimator):
         columns = kept_columns(fitter, terms.outcome)
         return fitter.solve(SampleLikelihood(columns, spread, target, odds, self.sigma))
 
+    def sampling_weight(self, fitter: Fitter, response: Response | None) -> Curve:
+        return self.propensity_weight(fitter)
+
     def inverse_propensity(self, fitter: Fitter, response: Response | None) -> Curve:
         return self.propensity_weight(fitter)
 

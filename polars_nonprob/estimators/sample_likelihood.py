@@ -61,11 +61,13 @@ class Parametric(Nonignorable):
 
     @property
     def sides(self) -> tuple[Side, ...]:  # type: ignore[override]
-        return SIDES if self.imputes and self.rows else ("sample",)
+        return SIDES if self.imputes else ("sample",)
 
     @property
     def averaged(self) -> tuple[Side, ...]:
-        return ("reference",) if self.kind == "model" and self.rows else self.sides
+        if not self.rows:
+            return ("sample",)
+        return ("reference",) if self.kind == "model" else self.sides
 
     def inverse_propensity(self, fitter: Fitter, response: Response | None) -> Curve:
         return InverseChance(self.outcome(fitter), self.propensity_weight(fitter))

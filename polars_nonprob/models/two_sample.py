@@ -24,11 +24,11 @@ import numpy as np
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk, ones
-from polars_nonprob.errors import ConvergenceError
+from polars_nonprob.errors import ConvergenceError, listing
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import weight_terms
 from polars_nonprob.models.adjustments import WeightEquations, positive_inverse
-from polars_nonprob.models.constraints import Constraints, search
+from polars_nonprob.models.constraints import Constraints, at_bound, search
 from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
 from polars_nonprob.models.fitter import Fitter, furthest
 from polars_nonprob.models.newton import Root
@@ -129,7 +129,17 @@ class TwoSample(WeightEquations):
         units = (None, 1.0, 1.0, 1.0, None, 1.0)[: len(self.blocks)]
         return Setup(start, units, fitter.data.size["sample"])
 
+    def _unbounded(self, root: Root) -> list[str]:
+        held = at_bound(self.constraints.geometry, root.theta[0, self.spans[SELECTION]])
+        return [self.constraints.selection.names[k] for k in np.flatnonzero(held)]
+
     def failure(self, fitter: Fitter, root: Root) -> str:
+        if names := self._unbounded(root):
+            return (
+                f"The two-sample likelihood has no maximum: the coefficient of {listing(names)} "
+                "tends to infinity, as if everyone at one end of the target had joined. Check "
+                "which terms belong in selection, or use method='empirical_likelihood'."
+            )
         moved = root.theta[0] - fitter.once(("setup", self), self.setup).start
         return (
             "The two-sample likelihood has no maximum that could be found. The coefficients of "
@@ -138,7 +148,7 @@ class TwoSample(WeightEquations):
         )
 
     def review(self, fitter: Fitter, root: Root) -> None:
-        if root.drifting.any():
+        if root.drifting.any() or self._unbounded(root):
             raise ConvergenceError(self.failure(fitter, root))
 
     def allows_limit(self, full: Root) -> bool:

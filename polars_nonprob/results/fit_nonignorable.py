@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from polars_nonprob.data.terms import TermsLike
-from polars_nonprob.data.variables import Frame
+from polars_nonprob.data.variables import ColumnList, Frame
 from polars_nonprob.errors import OptionError
+from polars_nonprob.options.variance import Interval
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.fit_base import FrameT
+
+if TYPE_CHECKING:
+    from polars_nonprob.results.estimates import Request
 
 
 class NonignorableFit(Fit[FrameT]):
     """A fit whose selection model includes the target."""
+
+    def _request(self, by: ColumnList | None, level: float, interval: Interval) -> Request:
+        if by is not None and "reference" in self._study.estimator.sides:
+            purpose = "by= with a model-based estimator"
+            self._study.inputs.require_rows(purpose, "fit.update(estimator='greg')")
+        return super()._request(by, level, interval)
 
     def goodness_of_fit(self) -> FrameT:
         """Test the distribution that the outcome and selection models imply for the sample.
@@ -46,7 +56,7 @@ class NonignorableFit(Fit[FrameT]):
                 f"predict() needs an outcome model, since the propensity depends on the target, "
                 f"and method={method!r} has none. Use weights(), or method='sample_likelihood'."
             )
-        return Fit.predict(self, frame, name=name, propensity=propensity)
+        return cast(Any, super().predict(frame, name=name, propensity=propensity))
 
     def balance(self, terms: TermsLike | None = None) -> FrameT:
         """How the sample compares with the reference, as in `Fit.balance`."""
@@ -56,7 +66,7 @@ class NonignorableFit(Fit[FrameT]):
                 "represent the population by their design weights. Compare weights() with the "
                 "known totals instead."
             )
-        return Fit.balance(self, terms)
+        return cast(Any, super().balance(terms))
 
     def update(self, **options: Any) -> NonignorableFit[FrameT]:
         """A new fit with some arguments changed, such as ``estimator``."""

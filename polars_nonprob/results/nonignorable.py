@@ -32,10 +32,10 @@ _SCHEMA = {
 class _Solved(Solved):
     @cached_property
     def replicator(self) -> Replicator:
-        method, estimator = self.study.variance, self.estimator
-        assert isinstance(method, Resampling) and isinstance(estimator, Nonignorable)
+        method = self.study.variance
+        assert isinstance(method, Resampling)
         kind = PseudoReplicator if isinstance(method, Bootstrap) and method.fpc else Replicator
-        weight = estimator.propensity_weight(self.fitter)
+        weight = self.estimator.sampling_weight(self.fitter, self.first)
         return kind(self.fitter, weight, method, self.study.progress)
 
 

@@ -190,6 +190,9 @@ def test_a_coefficient_at_its_bound_is_reported_and_keeps_a_standard_error():
     with pytest.warns(pn.NonprobWarning, match="'y' tends to infinity"):
         assert estimate(fit) == pytest.approx(data.population["y"].mean(), abs=1e-4)
     assert 0.005 < fit.mean()["se"][0] < 0.05
+    survey = pn.Survey(data.rows.with_columns(pl.col("z") - 0.3), weights="d")
+    with pytest.raises(pn.ConvergenceError, match="'y' tends to infinity"):
+        data.fit(reference=survey, method="two_sample").mean()
 
 
 def test_a_binary_target_with_the_gaussian_family_is_reported():
@@ -261,3 +264,5 @@ def test_results_that_a_method_lacks_are_refused():
         fit.goodness_of_fit()
     with pytest.raises(pn.OptionError, match="does not apply with response="):
         case().fit(method="two_sample", response="z", totals=case().totals).balance()
+    with pytest.raises(pn.OptionError, match="estimator='greg'"):
+        case().fit(reference=case().totals).mean(by="g")
