@@ -137,9 +137,10 @@ SETTINGS = [
         "binomial, wrong outcome model",
         ("5.11", "5.12"),
         "binomial",
-        lambda x1, x2: -4 + x1 + x2**2,
+        # Table 5.11 prints β2 = 1, but only 0.5 gives the selection rate of 73% that is stated.
+        lambda x1, x2: -4 + x1 + 0.5 * x2**2,
         lambda x1, y: -2 + x1 + 5 * y,
-        (-4, 1, 1, -2, 1, 5),
+        (-4, 1, 0.5, -2, 1, 5),
         (-6.07, 1.34, 1.62, -3.50, 1.55, 10.66),
         (-0.35, 0.18, 0.23),
         {
