@@ -254,7 +254,8 @@ def publish(results):
             return np.array([run[key] for run in done if key in run])
 
         shares = [f"{every(key).mean():.3f}" for key in ("truth", "rate", "inexact")]
-        designs.append([", ".join(setting.tables), setting.name, *shares, len(runs) - len(done)])
+        counts = [f"{len(runs):,}", len(runs) - len(done)]
+        designs.append([", ".join(setting.tables), setting.name, *shares, *counts])
         coefficients.append([setting.tables[0], "true", *padded(setting.true)])
         for name in ("likelihood", "weighted"):
             pairs = zip(every(name).mean(axis=0), getattr(setting, name), strict=True)
@@ -280,7 +281,7 @@ def publish(results):
             if "unadjusted" in name or "hosmer" in name:
                 cells = [f"{a} ({b:g})" for a, b in zip(cells, setting.test, strict=True)]
             tests.append([setting.name, name, *cells])
-    header = ["tables", "setting", "true mean", "n / N", "no exact solution", "failures"]
+    header = ["tables", "setting", "true mean", "n / N", "no exact solution", "runs", "failures"]
     report.publish("nonignorable:settings", header, designs)
     report.publish("nonignorable:coefficients", ["table", "", *COEFFICIENTS], coefficients)
     header = ["table", "estimator", "bias", "variance", "MSE", "bootstrap"]
