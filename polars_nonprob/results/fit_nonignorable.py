@@ -58,15 +58,30 @@ class NonignorableFit(Fit[FrameT]):
             )
         return cast(Any, super().predict(frame, name=name, propensity=propensity))
 
-    def balance(self, terms: TermsLike | None = None) -> FrameT:
-        """How the sample compares with the reference, as in `Fit.balance`."""
+    def _require_final_weights(self, result: str) -> None:
         if self._arguments["response"] is not None:
             raise OptionError(
-                "balance() does not apply with response=: the survey's respondents do not "
+                f"{result} does not apply with response=: the survey's respondents do not "
                 "represent the population by their design weights. Compare weights() with the "
                 "known totals instead."
             )
+
+    def balance(self, terms: TermsLike | None = None) -> FrameT:
+        """How the sample's means compare with the reference's, as in `Fit.balance`."""
+        self._require_final_weights("balance()")
         return cast(Any, super().balance(terms))
+
+    def distances(self, terms: TermsLike | None = None) -> FrameT:
+        """How the sample's distributions compare with the reference's, as in `Fit.distances`."""
+        self._require_final_weights("distances()")
+        return cast(Any, super().distances(terms))
+
+    def overlap(self, *, bins: int = 20) -> FrameT:
+        """Refused, because the reference's propensities are unknown."""
+        raise OptionError(
+            "overlap() needs the reference's propensities, which here depend on a target that "
+            "the reference lacks. Use distances(), or plot.weights()."
+        )
 
     def update(self, **options: Any) -> NonignorableFit[FrameT]:
         """A new fit with some arguments changed, such as ``estimator``."""

@@ -266,3 +266,14 @@ def test_results_that_a_method_lacks_are_refused():
         case().fit(method="two_sample", response="z", totals=case().totals).balance()
     with pytest.raises(pn.OptionError, match="estimator='greg'"):
         case().fit(reference=case().totals).mean(by="g")
+    with pytest.raises(pn.OptionError, match="depend on a target"):
+        fit.overlap()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_spilled_rows_give_the_same_results(method):
+    fit = case().fit(method=method)
+    with pn.Config(memory_budget=0):
+        spilled = fit.update()
+        assert_same(spilled.mean(by="g"), fit.mean(by="g"))
+        assert_same(spilled.goodness_of_fit(), fit.goodness_of_fit())
