@@ -1,4 +1,4 @@
-"""python -m benchmarks.coverage [SECTION ...] [--runs 1000] [--only TEXT] [--write]"""
+"""python -m benchmarks.coverage [SECTION ...] [--runs N] [--only TEXT] [--write]"""
 
 import argparse
 import multiprocessing
@@ -16,7 +16,7 @@ def main():
     known = [name for name in modules if name not in ("__main__", "harness")]
     parser = argparse.ArgumentParser(description="Coverage of 95% intervals, by simulation.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(known)}; all by default")
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, help="instead of each scenario's own number")
     parser.add_argument("--only", default="", help="run the scenarios with this in their name")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--write", action="store_true", help="put the tables in the docs")
@@ -30,7 +30,9 @@ def main():
             for position, scenario in enumerate(harness.scenarios(section)):
                 if options.only in scenario.name:
                     runs = pool.map(
-                        partial(harness.one_run, section, position), range(options.runs), 10
+                        partial(harness.one_run, section, position),
+                        range(options.runs or scenario.runs),
+                        10,
                     )
                     rows = list(harness.table_rows(scenario, runs))
                     print("\n".join(rows), flush=True)

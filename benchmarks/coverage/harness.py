@@ -3,14 +3,16 @@
 import importlib
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 import polars_nonprob as pn
 
 COLUMNS = ("estimate", "se", "ci_lower", "ci_upper")
-HEADER = "| scenario | estimator | bias | SE / SD | coverage | failures |\n" + "| --- " * 6 + "|"
+HEADER = (
+    "| scenario | estimator | bias | SE / SD | coverage | failures | runs |\n" + "| --- " * 7 + "|"
+)
 
 
 @dataclass(frozen=True)
@@ -20,13 +22,14 @@ class Scenario:
     `draw(seed)` gives the data. `cases` maps a label to a function of the data, which returns a
     frame of estimates and the true value of each of its rows. A frame with several rows, as for
     domains, is tabulated over all of them. `limits` names the cases whose assumptions the
-    scenario breaks, which are starred and not expected to cover.
+    scenario breaks, which are starred and not expected to cover. Costly scenarios have fewer `runs`.
     """
 
     name: str
     draw: Callable
     cases: dict[str, Callable]
-    limits: tuple[str, ...] = field(default=())
+    limits: tuple[str, ...] = ()
+    runs: int = 1000
 
 
 def scenarios(section):
@@ -62,4 +65,4 @@ def table_rows(scenario, runs):
             ratio = (np.sqrt((se**2).mean(axis=0)) / error.std(axis=0, ddof=1)).mean()
             bias = max(error.mean(axis=0), key=abs)
             figures = f"{bias:+.3f} | {ratio:.2f} | {hit.mean():.3f}"
-        yield f"| {scenario.name} | {label}{star} | {figures} | {len(runs) - len(done)} |"
+        yield f"| {scenario.name} | {label}{star} | {figures} | {len(runs) - len(done)} | {len(runs)} |"

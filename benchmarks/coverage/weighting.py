@@ -37,7 +37,7 @@ def by_cells(seed):
     """Who joins depends on six cells, and on nothing else."""
     rng = np.random.default_rng([seed, 1])
     population = draw(seed).population.with_columns(
-        a=pl.col("x1").cut([-0.5, 0.5]).cast(pl.String), b=pl.col("x2") > 0
+        a=(pl.col("x1") > -0.5).cast(int) + (pl.col("x1") > 0.5), b=pl.col("x2") > 0
     )
     chance = population.select(pl.mean("chance").over("a", "b")).to_series().to_numpy()
     rows = population.sample(500, seed=seed).with_columns(weight=20.0, units=10_000)

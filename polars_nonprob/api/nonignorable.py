@@ -91,7 +91,6 @@ def nonignorable(
     call = Call(nonignorable, locals())
     from polars_nonprob.estimators.nonignorable import Nonignorable
     from polars_nonprob.estimators.sample_likelihood import Parametric
-    from polars_nonprob.results.nonignorable import NonignorableStudy
 
     checks.choice("method", method, Method)
     checks.choice("estimator", estimator, Kind)
@@ -131,7 +130,7 @@ def nonignorable(
     elif method == "two_sample":
         chosen = _joint(call, terms, sigma)
         models += [] if response is None else ["response"]
-    return call.fit(chosen, models, NonignorableStudy, NonignorableFit)
+    return call.fit(chosen, models, kind=NonignorableFit)
 
 
 def _specification(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Side
+from polars_nonprob.inference.resampling import GammaBootstrap
 from polars_nonprob.inference.sums import Part
 from polars_nonprob.models.curves import Curve, Response
 from polars_nonprob.models.equations import Block
@@ -40,6 +41,8 @@ class Estimator:
     imputes = False
     #: Whether the estimate is linear in the response, so that shares sum to 1 by themselves.
     linear = True
+    #: How `Bootstrap` draws the sample, unless it has ``fpc=False``.
+    bootstrap = GammaBootstrap
 
     @property
     def summary_columns(self) -> dict[str, type]:

@@ -18,6 +18,7 @@ from polars_nonprob.data.totals import KnownTotals
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, counted, listing, warn
 from polars_nonprob.estimators.base import Coefficients, Estimator
+from polars_nonprob.inference.pseudo_population import PseudoPopulation
 from polars_nonprob.inference.sums import Part
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models import two_sample
@@ -61,6 +62,7 @@ class Nonignorable(Estimator):
     family: str
     sigma: float | None
     name = "nonignorable"
+    bootstrap = PseudoPopulation
     method = "empirical_likelihood"
     weighted = has_propensity = True
 

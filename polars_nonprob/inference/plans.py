@@ -57,7 +57,13 @@ class Plan:
         return self.design.by_cell(weights)
 
 
-def make_plan(method: Resampling, design: Design | None, size: float, seed: int) -> Plan:
+def make_plan(
+    method: Resampling,
+    design: Design | None,
+    size: float,
+    seed: int,
+    bootstrap: type[GammaBootstrap] = GammaBootstrap,
+) -> Plan:
     """The plan for a sample of `size` units, and a survey or no design at all."""
     if isinstance(method, Jackknife):
         return _jackknife(method, design, size, seed)
@@ -75,7 +81,7 @@ def make_plan(method: Resampling, design: Design | None, size: float, seed: int)
     divisor = method.n - 1
     if isinstance(method, BRR):
         shrink, divisor = shrink * (1 - method.fay), method.n
-    scheme = (GammaBootstrap if method.fpc else PlainBootstrap)(seed, shrink)
+    scheme = (bootstrap if method.fpc else PlainBootstrap)(seed, shrink)
     return Plan(np.full(method.n, 1 / (divisor * shrink**2)), scheme, design, changes, 0, shrink)
 
 

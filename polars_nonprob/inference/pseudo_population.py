@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from polars_nonprob.data.dataset import View
-from polars_nonprob.data.keys import RowKeys
-from polars_nonprob.inference.replicates import Replicator, Weighting
 from polars_nonprob.inference.resampling import GammaBootstrap, Units, generator
 from polars_nonprob.kernels.jit import Floats
 
@@ -33,12 +30,3 @@ class PseudoPopulation(GammaBootstrap):
         size = 1 - chance + rest
         last = size * (rng.random(size.size) * size < rest)
         return rng.binomial(whole.astype(np.int64), chance) + last
-
-
-class PseudoReplicator(Replicator):
-    """Draws the sample from the pseudo-population, and the survey as any bootstrap does."""
-
-    def _weighting(self, view: View, finer: RowKeys) -> Weighting:
-        weighting = super()._weighting(view, finer)
-        scheme = PseudoPopulation(self.full.control.seed, weighting.plan.shrink)
-        return replace(weighting, plan=replace(weighting.plan, sample=scheme))

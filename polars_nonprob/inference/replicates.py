@@ -16,6 +16,7 @@ from polars_nonprob.data.threads import ordered, progress_bar
 from polars_nonprob.errors import ConvergenceError, InputError, warn
 from polars_nonprob.inference.draws import CellDraws, Cells, RowDraws, SamplingFactor
 from polars_nonprob.inference.plans import Plan, make_plan
+from polars_nonprob.inference.resampling import GammaBootstrap
 from polars_nonprob.kernels.jit import Floats, Hashes, Mask
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.fitter import Fitter
@@ -70,9 +71,14 @@ class Replicator:
     """Refits in batches, and keeps each replicate's coefficients but never its weights."""
 
     def __init__(
-        self, fitter: Fitter, weight: Curve | None, method: Resampling, progress: bool | None
+        self,
+        fitter: Fitter,
+        weight: Curve | None,
+        method: Resampling,
+        progress: bool | None,
+        bootstrap: type[GammaBootstrap],
     ) -> None:
-        self.full, self.method, self.progress = fitter, method, progress
+        self.full, self.method, self.progress, self._bootstrap = fitter, method, progress, bootstrap
         data, base = fitter.data, fitter.data.base
         if isinstance(method, Jackknife) and not base.readings["sample"].profile.whole_weights:
             raise InputError(
@@ -99,7 +105,9 @@ class Replicator:
         if design is not None:
             (keys,) = tables.reference.gather(partial(_keys, data.keys["reference"]))
             design = in_fixed_order(design, keys)
-        plan = make_plan(self.method, design, data.size["sample"], self.full.control.seed)
+        plan = make_plan(
+            self.method, design, data.size["sample"], self.full.control.seed, self._bootstrap
+        )
         if self.cells is not None and tables.sample.rows <= _MOST_SHARED and tables.sample.local:
             return Weighting(tables, plan, CellDraws(self.cells, tables.sample, finer))
         return Weighting(tables, plan, RowDraws(tables.sample, self._factor))

@@ -79,7 +79,9 @@ class Selection(Equations):
             # The "gee" root is unique, and lies close by.
             near = fitter.attempt(replace(self, method="gee"))
             start = near.theta[0] if near.solved[0] and not near.drifting.any() else start
-        return Setup(start, (None,), size["reference" if self.method == "calibrated" else "sample"])
+        # Calibrated sums are as large as the population, but a rare level's are not.
+        scale = max(size["sample"], size["reference"] / 100 * (self.method == "calibrated"))
+        return Setup(start, (None,), scale)
 
     def failure(self, fitter: Fitter, root: Root) -> str:
         opening = f"The selection model (method={self.method!r}, link={self.link!r})"

@@ -51,7 +51,7 @@ def _rows(study: Study) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
     if study.shown is None:
         return _HEADER, []
     level, frame = study.shown
-    rows = [
+    rows: list[tuple[str, ...]] = [
         (
             target,
             text(estimate),
@@ -63,7 +63,7 @@ def _rows(study: Study) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
             "target", "estimate", "se", "ci_lower", "ci_upper", "naive"
         ).rows()[:20]
     ]
-    return tuple(name.replace("interval", f"{level * 100:g}% interval") for name in _HEADER), rows
+    return (*_HEADER[:3], f"{level * 100:g}% interval", _HEADER[4]), rows
 
 
 def as_text(study: Study, arguments: Mapping[str, Any]) -> str:

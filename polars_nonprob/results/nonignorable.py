@@ -1,25 +1,16 @@
-"""What a fit under non-ignorable selection adds: its bootstrap, and its tests of fit."""
+"""The tests of fit under non-ignorable selection."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import TypeVar
-
-import numpy as np
 import polars as pl
 
 from polars_nonprob.data.variables import Frame
 from polars_nonprob.errors import InputError, OptionError, listing, warn
 from polars_nonprob.estimators.nonignorable import Nonignorable
-from polars_nonprob.inference.pseudo_population import PseudoReplicator
-from polars_nonprob.inference.replicates import Replicator
 from polars_nonprob.models.identification import two_valued
 from polars_nonprob.models.sample_likelihood import SampleMean
-from polars_nonprob.options.variance import Bootstrap, Resampling
 from polars_nonprob.results.study import Solved, Study
 
-_Value = TypeVar("_Value")
 _SCHEMA = {
     "target": pl.String,
     "test": pl.String,
@@ -27,25 +18,6 @@ _SCHEMA = {
     "df": pl.Int64,
     "p_value": pl.Float64,
 }
-
-
-class _Solved(Solved):
-    @cached_property
-    def replicator(self) -> Replicator:
-        method = self.study.variance
-        assert isinstance(method, Resampling)
-        kind = PseudoReplicator if isinstance(method, Bootstrap) and method.fpc else Replicator
-        weight = self.estimator.sampling_weight(self.fitter, self.first)
-        return kind(self.fitter, weight, method, self.study.progress)
-
-
-class NonignorableStudy(Study):
-    """A study whose bootstrap draws from a pseudo-population."""
-
-    def run(self, compute: Callable[[Solved], _Value]) -> _Value:
-        with self._lock, np.errstate(all="ignore"):
-            self._solved = self._solved or _Solved(self)
-            return compute(self._solved)
 
 
 def goodness_of_fit(study: Study) -> Frame:

@@ -141,7 +141,9 @@ class Solved:
         """The replicate engine. The variance method must be one that resamples."""
         assert isinstance(self.study.variance, Resampling)
         weight = self.estimator.sampling_weight(self.fitter, self.first)
-        return Replicator(self.fitter, weight, self.study.variance, self.study.progress)
+        return Replicator(
+            self.fitter, weight, self.study.variance, self.study.progress, self.estimator.bootstrap
+        )
 
     @cached_property
     def failed_replicates(self) -> Mask:
