@@ -1,0 +1,160 @@
+"""Weighting by the posterior mean propensity of the hierarchical two-arm model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.table import Chunk, ones
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.errors import InputError, listing, warn
+from polars_nonprob.estimators.base import Estimator
+from polars_nonprob.inference.posterior import Model, Posterior
+from polars_nonprob.inference.sums import Part
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.models.curves import Curve, Observed, Response
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.hierarchical.sampler import Sampling
+from polars_nonprob.models.hierarchical.weights import Smoothing, Threshold
+from polars_nonprob.models.overlap import review_weights
+from polars_nonprob.models.propensity import overfull_levels
+
+_MOST_R_HAT, _LEAST_SIZE, _MOST_DIVERGENT = 1.05, 100, 0.01
+# The survey's model is doubted if it misses a total by this share, and by this many errors.
+_MISFIT, _ERRORS = 0.05, 3.5
+
+
+@dataclass(frozen=True)
+class TwoArm(Estimator):
+    """The model, its sampler, and the number of draws behind each variance."""
+
+    model: Model
+    sampling: Sampling
+    imputations: int
+    name = "two_arm"
+    weighted = has_propensity = True
+
+    @property
+    def terms(self) -> Terms:
+        return self.model.terms
+
+    @property
+    def summary_columns(self) -> dict[str, type]:
+        counts = dict.fromkeys(("draws", "chains", "divergences"), int)
+        numbers = ("r_hat", "ess_bulk", "ess_tail", "threshold", "least_inclusion", "excluded")
+        return {**counts, **dict.fromkeys(numbers, float)}
+
+    def options(self) -> dict[str, Any]:
+        return {
+            "method": self.model.likelihood,
+            "link": "logit",
+            "threshold": self.model.threshold,
+            "draws": self.sampling.draws,
+            "chains": self.sampling.chains,
+        }
+
+    def posterior(self, fitter: Fitter) -> Posterior:
+        """The draws, made once."""
+        return fitter.once(self, partial(Posterior, model=self.model, sampling=self.sampling))
+
+    def weight(self, fitter: Fitter, response: Response | None) -> Curve:
+        return self.posterior(fitter).weight
+
+    def inverse_propensity(self, fitter: Fitter, response: Response | None) -> Curve:
+        return self.posterior(fitter).unthresholded
+
+    def parts(self, fitter: Fitter, response: Response) -> list[Part]:
+        return [Part.of("sample", self.weight(fitter, response), Observed(response))]
+
+    def findings(self, fitter: Fitter, responses: Sequence[Response]) -> dict[str, Any]:
+        posterior = self.posterior(fitter)
+        found = {
+            "converged": not _sampling_faults(posterior),
+            "iterations": self.sampling.warmup + self.sampling.draws,
+            "divergences": int(posterior.diverged.sum()),
+            "r_hat": posterior.mixing["r_hat"].max(),
+            "ess_bulk": posterior.mixing["ess_bulk"].min(),
+            "ess_tail": posterior.mixing["ess_tail"].min(),
+        }
+        if (threshold := posterior.threshold) is not None:
+            excluded = fitter.tables.sample.sum(partial(_excluded, threshold))
+            found |= {"least_inclusion": threshold.least, "excluded": excluded}
+        return found
+
+    def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
+        posterior = self.posterior(fitter)
+        if faults := _sampling_faults(posterior):
+            warn(
+                f"The chains may not represent the posterior: {'; '.join(faults)}. See "
+                "diagnostics(). Raise draws=, warmup= or target_accept=, or use fewer terms."
+            )
+        if crowded := overfull_levels(posterior.columns.parts[0].layout):
+            warn(
+                "The sample has more units than the reference gives the population in "
+                f"{'; '.join(crowded[:5])}. No propensity below 1 fits there: merge these levels "
+                "with others, or check the reference's weights."
+            )
+        if (threshold := posterior.threshold) is not None:
+            excluded = fitter.tables.sample.sum(partial(_excluded, threshold))
+            if excluded >= fitter.data.size["sample"] * (1 - 1e-9):
+                raise InputError(
+                    f"threshold={self.model.threshold!r} leaves out the whole sample. Lower it."
+                )
+        _review_survey_model(fitter, posterior)
+        review_weights(fitter, posterior.unthresholded, on_reference=True)
+
+
+def _sampling_faults(posterior: Posterior) -> list[str]:
+    r_hat, faults = posterior.mixing["r_hat"], []
+    size = np.minimum(posterior.mixing["ess_bulk"], posterior.mixing["ess_tail"])
+
+    def named(position: Any) -> str:
+        return "{1!r} of the {0} model".format(*posterior.labels[position])
+
+    if not r_hat.max() <= _MOST_R_HAT:
+        faults.append(f"R-hat is {r_hat.max():.3f} for {named(r_hat.argmax())}")
+    if not size.min() >= _LEAST_SIZE:
+        faults.append(
+            f"the effective number of draws is {size.min():.0f} for {named(size.argmin())}"
+        )
+    if (diverged := posterior.diverged).mean() > _MOST_DIVERGENT:
+        faults.append(f"{diverged.sum():,} of {diverged.size:,} draws diverged")
+    return faults
+
+
+def _excluded(threshold: Threshold, chunk: Chunk) -> float:
+    return float((chunk.count * (1 - threshold.at(chunk).value)).sum())
+
+
+def _review_survey_model(fitter: Fitter, posterior: Posterior) -> None:
+    """The exact likelihood weights the sample to the survey as modelled, so that must be right."""
+    if (survey := posterior.weight.survey) is None or posterior.design_weight is None:
+        return
+    columns = posterior.columns.parts[0]
+    work = partial(_misfit, columns, Smoothing(survey, posterior.design_weight))
+    gap, variance, squares = fitter.tables.reference.sum(work)
+    scale = np.sqrt(squares * fitter.data.size["reference"])
+    if (missed := np.abs(gap) > np.maximum(_MISFIT * scale, _ERRORS * np.sqrt(variance))).any():
+        names = [columns.names[k] for k in np.flatnonzero(missed)]
+        warn(
+            "The model of the survey's inclusion probabilities does not fit: its weights miss the "
+            f"survey's own totals of {listing(names)}, and sum to "
+            f"{1 + gap[0] / scale[0]:.0%} of the design weights. Estimates will be biased. Add "
+            "the variables of the survey's design to selection=, or use likelihood='clw'."
+        )
+
+
+def _misfit(columns: Columns, smoothing: Smoothing, chunk: Chunk) -> tuple[Floats, Floats, Floats]:
+    """The totals under smoothed less design weights, their variances, and the totals of x²."""
+    x, change = chunk[columns], smoothing.at(chunk).value - 1
+    squared = x.squared()
+    return (
+        x.gradient(chunk.count, change)[0],
+        squared.gradient(chunk.count, change**2 * chunk[smoothing.design_weight])[0],
+        squared.gradient(chunk.count, ones(chunk.size))[0],
+    )

@@ -1,0 +1,169 @@
+"""The posterior of the hierarchical two-arm model: its draws, and the weights that they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from polars_nonprob.data.covariates import Number
+from polars_nonprob.data.store import require_memory
+from polars_nonprob.data.table import Chunk
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.data.variables import Variable
+from polars_nonprob.errors import InputError
+from polars_nonprob.inference.design_variance import DesignVariance
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.kernels.two_arm import SAMPLE
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.hierarchical import sampler
+from polars_nonprob.models.hierarchical.cells import Cells, stack
+from polars_nonprob.models.hierarchical.columns import ModelColumns, model_columns
+from polars_nonprob.models.hierarchical.density import MODELS, Density
+from polars_nonprob.models.hierarchical.weights import Chance, PosteriorWeight, Threshold
+
+# Each row's propensity is summarised over at most this many draws.
+_SUMMARISED = 1000
+
+
+@dataclass(frozen=True)
+class Model:
+    """The user's model. `design_weight` is the survey's weight, under the exact likelihood."""
+
+    terms: Terms
+    varying: Terms | None
+    smooth: bool
+    likelihood: str
+    adjust: bool
+    threshold: float | None
+    design_weight: Variable | None
+
+
+class Posterior:
+    """Samples the model. Draws are counted chain after chain.
+
+    Attributes
+    ----------
+    values : (chains, draws, parameters)
+        Each model's coefficients and then the scales, adjusted for the design if that was asked.
+    scatter
+        For the sample and the survey, the covariance of its total of the propensity's scores.
+    """
+
+    def __init__(self, fitter: Fitter, model: Model, sampling: sampler.Sampling) -> None:
+        data, seed = fitter.data, fitter.control.seed
+        self.columns = columns = model_columns(fitter, model.terms, model.varying, model.smooth)
+        self.design_weight = None
+        if model.design_weight is not None:
+            found = data.column(model.design_weight, "reference")
+            assert isinstance(found, Number)
+            self.design_weight = found
+        cells = stack(fitter, columns, model.likelihood, self.design_weight)
+        if model.threshold is not None and not cells.modelled:
+            raise InputError(
+                f"threshold={model.threshold!r} does not apply: the survey's weights are all "
+                "equal, so no row has a lower inclusion probability than another. Leave it out."
+            )
+        density = Density.of(cells, columns.groups, data.size["sample"] / data.size["reference"])
+        size = 40 * sampling.chains * (sampling.draws + sampling.warmup) * density.start.size
+        require_memory(size, "two_arm()", "take fewer draws or chains")
+        self.modelled, self.scales = cells.modelled, density.priors.scales
+        self.values, self.diverged = sampler.sample(density, sampling, seed)
+        self.mixing = sampler.mixing(self._for_user(self.values))
+        self.scatter = self._scatter(fitter, cells, model.likelihood)
+        self.random_survey = model.likelihood == "exact" or model.adjust
+        if model.likelihood != "exact" and model.adjust:
+            self._adjust(seed)
+        self.threshold: Threshold | None = None
+        self.unthresholded = self.weight_over(self.spaced(_SUMMARISED))
+        own, survey = self.unthresholded.own, self.unthresholded.survey
+        if model.threshold is not None:
+            assert survey is not None and self.design_weight is not None
+            work = partial(_chances, survey, self.design_weight)
+            chances, rows = fitter.tables.reference.gather(work)
+            least = np.quantile(chances, model.threshold, weights=rows, method="inverted_cdf")
+            self.threshold = Threshold(survey, float(least))
+        self.weight = PosteriorWeight(own, survey, self.threshold)
+
+    @property
+    def flat(self) -> Floats:
+        """The (draws, parameters) values of all chains."""
+        return self.values.reshape(-1, self.values.shape[2])
+
+    def spaced(self, count: int) -> Floats:
+        """At most `count` draws, evenly spaced over the chains."""
+        total = len(self.flat)
+        return self.flat[np.linspace(0, total - 1, min(count, total)).round().astype(int)]
+
+    def weight_over(self, draws: Floats) -> PosteriorWeight:
+        """The inverse of the mean propensity over some (draws, parameters) values."""
+        width, survey = self.columns.width, None
+        if self.modelled:
+            theta = draws[:, width : 2 * width].copy()
+            theta[:, 0] -= draws[:, -1] ** 2 / 2
+            survey = Chance(self.columns, theta)
+        return PosteriorWeight(
+            Chance(self.columns, draws[:, :width].copy()), survey, self.threshold
+        )
+
+    @cached_property
+    def labels(self) -> list[tuple[str, str]]:
+        """The model and the name of each parameter that users see. The scales come last."""
+        names = self.columns.for_user()[0]
+        coefficients = [(model, name) for model in MODELS[: 1 + self.modelled] for name in names]
+        return coefficients + [(scale.model, scale.name) for scale in self.scales]
+
+    @cached_property
+    def shown(self) -> Floats:
+        """`values` with the coefficients on the user's scale, to go with `labels`."""
+        return self._for_user(self.values)
+
+    def _for_user(self, values: Floats) -> Floats:
+        matrix, width = self.columns.for_user()[1], self.columns.width
+        *arms, scales = np.split(values, width * np.arange(1, 2 + self.modelled), axis=2)
+        return np.concatenate([*(arm @ matrix.T for arm in arms), scales], axis=2)
+
+    def _scatter(self, fitter: Fitter, cells: Cells, likelihood: str) -> tuple[Floats, Floats]:
+        mean, width, design = self.flat.mean(axis=0), self.columns.width, fitter.data.base.design
+        own, other = cells.chances(mean[: width * (1 + self.modelled)], mean[-1])
+        score = 1.0 if cells.clw else (1 - own) * other / (own + other)
+        of_sample = cells.gram(cells.amounts[:, SAMPLE] * (1 - own) * score**2)
+        if design is None:
+            return of_sample, np.zeros_like(of_sample)
+        x = sparse.vstack(list(fitter.tables.reference.map(self.columns.matrix)), "csr")
+        own, other = expit(x @ mean[:width]), 1 / (cells.known or 1.0)
+        if self.modelled:
+            other = expit(x @ mean[width : 2 * width] - mean[-1] ** 2 / 2)
+        score = own if likelihood == "clw" else own * (1 - own) * other / (own + other)
+        variance = DesignVariance(design)
+        totals = variance.rows @ (x * score[:, None])
+        return of_sample, (totals.T @ (totals * variance.signs[:, None])).toarray()
+
+    def _adjust(self, seed: int) -> None:
+        """Add the survey's design variance, which a pseudo-posterior of covariance Σ leaves out.
+
+        An error e in the survey's total of the scores moves the coefficients by Σ e.
+        """
+        width = self.columns.width
+        strengths, axes = np.linalg.eigh(self.scatter[1])
+        root = (axes * np.sqrt(np.where(strengths > 1e-12 * strengths[-1], strengths, 0))) @ axes.T
+        noise = np.random.default_rng([seed, 1]).standard_normal((*self.diverged.shape, width))
+        self.values[:, :, :width] += noise @ root @ np.atleast_2d(np.cov(self.flat[:, :width].T))
+
+    def reference_share(self, draws: Floats, estimates: Floats) -> Floats:
+        """The survey's share in the variance of (draws, ...) estimates over these draws.
+
+        An estimate's covariance with the coefficients is its slope in the total of the scores.
+        """
+        theta = draws[:, : self.columns.width]
+        slope = (theta - theta.mean(axis=0)).T @ estimates.reshape(len(draws), -1)
+        sample, survey = ((slope * (matrix @ slope)).sum(axis=0) for matrix in self.scatter)
+        share = np.nan_to_num(self.random_survey * survey / (sample + survey))
+        return np.clip(share, 0, 1).reshape(estimates.shape[1:])
+
+
+def _chances(survey: Chance, design_weight: Number, chunk: Chunk) -> tuple[Floats, Floats]:
+    return chunk[survey][0], np.round(chunk.count / chunk[design_weight])[0]

@@ -1,0 +1,88 @@
+"""Sampling with nutpie's NUTS, and the checks of its chains."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.errors import ConvergenceError, require
+from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.models.hierarchical.density import Density
+from polars_nonprob.options.config import settings
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The user's settings of the sampler. `draws` and `warmup` count for each chain."""
+
+    draws: int
+    chains: int
+    warmup: int
+    target_accept: float
+    progress: bool | None
+
+
+def _imported(module: str) -> ModuleType:
+    # nutpie imports ArviZ, which announces its next version once a day.
+    with warnings.catch_warnings(action="ignore"):
+        return require(module, "bayes")
+
+
+def sample(density: Density, sampling: Sampling, seed: int) -> tuple[Floats, Mask]:
+    """The (chains, draws, parameters) values, and the (chains, draws) that diverged."""
+    nutpie, size = _imported("nutpie"), density.start.size
+
+    def initial(chain_seed: int) -> Floats:
+        return density.start + np.random.default_rng(chain_seed).uniform(-1, 1, size)
+
+    model = _imported("nutpie.compiled_pyfunc").from_pyfunc(
+        size,
+        lambda: density,
+        lambda *seeds: lambda point: {"values": density.parameters(point)},
+        [np.dtype(np.float64)],
+        [(size,)],
+        ["values"],
+        make_initial_point_fn=initial,
+    )
+    watched = sys.stderr is not None and sys.stderr.isatty()
+    running = nutpie.sample(
+        model,
+        draws=sampling.draws,
+        tune=sampling.warmup,
+        chains=sampling.chains,
+        cores=min(sampling.chains, settings().threads or pl.thread_pool_size()),
+        seed=int(np.random.SeedSequence(seed).generate_state(1)[0]),
+        target_accept=sampling.target_accept,
+        save_warmup=False,
+        progress_bar=watched if sampling.progress is None else sampling.progress,
+        # A blocking call would answer an interrupt with half-filled chains.
+        blocking=False,
+    )
+    try:
+        trace = running.wait()
+    except RuntimeError as error:
+        raise ConvergenceError(
+            f"The sampler failed: {error}. Try fewer terms, smooth=False or another seed."
+        ) from error
+    except BaseException:
+        running.cancel()
+        raise
+    return trace.posterior["values"].to_numpy(), trace.sample_stats["diverging"].to_numpy()
+
+
+def mixing(values: Floats) -> dict[str, Floats]:
+    """Rank-normalised split R-hat, and the bulk and tail effective sizes, of each parameter."""
+    arviz = _imported("arviz")
+    if len(values) == 1:
+        values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
+    series = np.moveaxis(values, 2, 0)
+    return {
+        "r_hat": np.array([arviz.rhat(one) for one in series]),
+        "ess_bulk": np.array([arviz.ess(one, method="bulk") for one in series]),
+        "ess_tail": np.array([arviz.ess(one, method="tail") for one in series]),
+    }
