@@ -7,6 +7,7 @@ import argparse
 import time
 import warnings
 from collections import defaultdict
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -14,9 +15,10 @@ from scipy.special import expit
 
 import polars_nonprob as pn
 from benchmarks import report
+from polars_nonprob.models.hierarchical import sampler
 
 SIZE, SURVEY, LEVEL = 4000, 400, 0.9
-CHAINS = {"chains": 2, "warmup": 300, "draws": 500}
+CHAINS = {"chains": 2, "warmup": 150, "draws": 350, "imputations": 30}
 # The coefficients of x, 1, a, b and c.
 OUTCOME = np.array([1.0, 0.5, 0.0, -0.5, -1.0])
 SELECTION = {
@@ -61,6 +63,19 @@ def known_weights(*sources):
     return mean, mean - margin, mean + margin
 
 
+def reusing(sample):
+    """The threshold and the adjustment come after sampling, so their fits can share chains."""
+    known = {}
+
+    def remembered(density, sampling, seed):
+        key = density.cells.clw, density.cells.amounts.tobytes(), density.pull.tobytes()
+        if key not in known:
+            known[key] = sample(density, sampling, seed)
+        return known[key][0].copy(), known[key][1]
+
+    return remembered
+
+
 def one_population(seed, record):
     truth, survey, samples = draw(seed)
 
@@ -80,7 +95,10 @@ def one_population(seed, record):
             fit = pn.two_arm(sample, "y", **model, **options)
             rows = fit.propensities(level=LEVEL).select("truth", pl.col("^propensity.*$"))
             record["propensity"][overlap, label].append(rows.to_numpy())
-            summary = fit.summary().select("converged", "r_hat", "ess_bulk", "divergences")
+            switched = pl.col("survey_model").eq_missing("logistic")
+            summary = fit.summary().select(
+                "converged", "r_hat", "ess_bulk", "divergences", switched
+            )
             record["chains"][overlap, label].append(summary.row(0))
             note(overlap, f"pooled, {label}", fit.pooled(level=LEVEL))
             if label == "exact":
@@ -109,10 +127,10 @@ def mean_rows(record):
 def chain_rows(record):
     for key, runs in record["chains"].items():
         if "adjusted" not in key[1]:
-            converged, r_hat, size, diverged = np.array(runs, float).T
+            converged, r_hat, size, diverged, switched = np.array(runs, float).T
             share = diverged.mean() / (CHAINS["chains"] * CHAINS["draws"])
             medians = f"{np.median(r_hat):.3f}", f"{np.median(size):.0f}"
-            yield *key, *medians, f"{share:.2%}", int((1 - converged).sum())
+            yield *key, *medians, f"{share:.2%}", int((1 - converged).sum()), int(switched.sum())
 
 
 def main():
@@ -122,13 +140,15 @@ def main():
     record = defaultdict(lambda: defaultdict(list))
     warnings.simplefilter("ignore", pn.NonprobWarning)
     for seed in range(parser.parse_args().populations):
-        one_population(seed, record)
+        with mock.patch.object(sampler, "sample", reusing(sampler.sample)):
+            one_population(seed, record)
         print(f"population {seed + 1}: {time.process_time():.0f} CPU-seconds so far", flush=True)
     header = ["overlap", "likelihood", "bias", "RMSE", "coverage", "where π > 0.5", "width"]
     report.publish("two_arm:propensities", header, list(propensity_rows(record)))
     header = ["overlap", "estimator", "bias", "RMSE", "coverage"]
     report.publish("two_arm:mean", header, list(mean_rows(record)))
-    header = ["overlap", "likelihood", "worst R-hat", "least ESS", "divergent", "fits that warn"]
+    header = ["overlap", "likelihood", "worst R-hat", "least ESS", "divergent"]
+    header += ["fits with doubtful chains", "fits with the logistic survey model"]
     report.publish("two_arm:chains", header, list(chain_rows(record)))
 
 

@@ -21,6 +21,7 @@ from polars_nonprob.results.fit_two_arm import TwoArmFit
 __all__ = ["TwoArmFit", "two_arm"]
 
 Likelihood: TypeAlias = Literal["exact", "clw", "wvl"]
+SurveyModel: TypeAlias = Literal["auto", "normal", "logistic"]
 _TOL, _MAX_ITER, _IMPUTATIONS = 1e-8, 100, 100
 
 
@@ -32,6 +33,7 @@ def two_arm(
     selection: TermsLike,
     reference: Reference,
     likelihood: Likelihood = "exact",
+    survey_model: SurveyModel = "auto",
     varying: ColumnList | None = None,
     smooth: bool = True,
     threshold: float | None = None,
@@ -69,6 +71,11 @@ def two_arm(
         ``"exact"`` is that of the source of each stacked row, with a model of the survey's
         inclusion probabilities. ``"clw"`` and ``"wvl"`` are the pseudo-likelihoods of Chen, Li and
         Wu and of Wang, Valliant and Li, which take the survey's weights as given.
+    survey_model
+        How the exact likelihood learns from the survey's weights d. ``"normal"`` takes the logit
+        of 1/d as normal. ``"logistic"`` models only the mean of d, and leaves the propensities
+        consistent if it is wrong. ``"auto"`` takes the first unless its weights miss the survey's
+        totals.
     varying
         Columns whose levels get random intercepts. A level may be absent from one source.
     smooth
@@ -96,6 +103,7 @@ def two_arm(
     inputs = call.inputs
     inputs.require_rows("two_arm()", "ipw(method='calibrated')")
     checks.choice("likelihood", likelihood, Likelihood)
+    checks.choice("survey_model", survey_model, SurveyModel)
     checks.flag("smooth", smooth)
     checks.flag("adjust", adjust)
     checks.whole("draws", draws, 10)
@@ -116,14 +124,15 @@ def two_arm(
             "adjust=False applies only to likelihood='clw' or 'wvl' with a Survey. Leave it out."
         )
     if weight is None:
-        checks.unused(
-            "unless likelihood='exact' and the reference is a Survey", threshold=threshold
-        )
+        given = {"threshold": threshold, "survey_model": survey_model != "auto" and survey_model}
+        checks.unused("unless likelihood='exact' and the reference is a Survey", **given)
     if threshold is not None:
         checks.between("threshold", threshold, 0, 1)
         checks.unused("with threshold=, which leaves part of the population out", pop_size=pop_size)
     groups = _varying(inputs, varying, terms)
-    model = Model(terms, groups, smooth, likelihood, adjust and survey, threshold, weight)
+    model = Model(
+        terms, groups, smooth, likelihood, survey_model, adjust and survey, threshold, weight
+    )
     sampling = Sampling(int(draws), int(chains), int(warmup), float(target_accept), progress)
     return call.fit(TwoArm(model, sampling, count), [], ImputedStudy, TwoArmFit)
 

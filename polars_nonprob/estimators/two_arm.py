@@ -9,24 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from polars_nonprob.data.layout import Columns
-from polars_nonprob.data.table import Chunk, ones
+from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.terms import Terms
-from polars_nonprob.errors import InputError, listing, warn
+from polars_nonprob.errors import InputError, warn
 from polars_nonprob.estimators.base import Estimator
 from polars_nonprob.inference.posterior import Model, Posterior
 from polars_nonprob.inference.sums import Part
-from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve, Observed, Response
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.hierarchical.sampler import Sampling
-from polars_nonprob.models.hierarchical.weights import Smoothing, Threshold
+from polars_nonprob.models.hierarchical.weights import Threshold
 from polars_nonprob.models.overlap import review_weights
 from polars_nonprob.models.propensity import overfull_levels
 
 _MOST_R_HAT, _LEAST_SIZE, _MOST_DIVERGENT = 1.05, 100, 0.01
-# The survey's model is doubted if it misses a total by this share, and by this many errors.
-_MISFIT, _ERRORS = 0.05, 3.5
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class TwoArm(Estimator):
     def summary_columns(self) -> dict[str, type]:
         counts = dict.fromkeys(("draws", "chains", "divergences"), int)
         numbers = ("r_hat", "ess_bulk", "ess_tail", "threshold", "least_inclusion", "excluded")
-        return {**counts, **dict.fromkeys(numbers, float)}
+        return {"survey_model": str, **counts, **dict.fromkeys(numbers, float)}
 
     def options(self) -> dict[str, Any]:
         return {
@@ -81,6 +77,8 @@ class TwoArm(Estimator):
             "ess_bulk": posterior.mixing["ess_bulk"].min(),
             "ess_tail": posterior.mixing["ess_tail"].min(),
         }
+        if posterior.modelled:
+            found["survey_model"] = "normal" if posterior.normal else "logistic"
         if (threshold := posterior.threshold) is not None:
             excluded = fitter.tables.sample.sum(partial(_excluded, threshold))
             found |= {"least_inclusion": threshold.least, "excluded": excluded}
@@ -105,7 +103,11 @@ class TwoArm(Estimator):
                 raise InputError(
                     f"threshold={self.model.threshold!r} leaves out the whole sample. Lower it."
                 )
-        _review_survey_model(fitter, posterior)
+        if posterior.normal and (misfit := posterior.describe_misfit()):
+            warn(
+                f"{misfit} The propensities may be far off. Add the variables of the survey's "
+                "design to selection=, or use survey_model='logistic'."
+            )
         review_weights(fitter, posterior.unthresholded, on_reference=True)
 
 
@@ -129,32 +131,3 @@ def _sampling_faults(posterior: Posterior) -> list[str]:
 
 def _excluded(threshold: Threshold, chunk: Chunk) -> float:
     return float((chunk.count * (1 - threshold.at(chunk).value)).sum())
-
-
-def _review_survey_model(fitter: Fitter, posterior: Posterior) -> None:
-    """The exact likelihood weights the sample to the survey as modelled, so that must be right."""
-    if (survey := posterior.weight.survey) is None or posterior.design_weight is None:
-        return
-    columns = posterior.columns.parts[0]
-    work = partial(_misfit, columns, Smoothing(survey, posterior.design_weight))
-    gap, variance, squares = fitter.tables.reference.sum(work)
-    scale = np.sqrt(squares * fitter.data.size["reference"])
-    if (missed := np.abs(gap) > np.maximum(_MISFIT * scale, _ERRORS * np.sqrt(variance))).any():
-        names = [columns.names[k] for k in np.flatnonzero(missed)]
-        warn(
-            "The model of the survey's inclusion probabilities does not fit: its weights miss the "
-            f"survey's own totals of {listing(names)}, and sum to "
-            f"{1 + gap[0] / scale[0]:.0%} of the design weights. Estimates will be biased. Add "
-            "the variables of the survey's design to selection=, or use likelihood='clw'."
-        )
-
-
-def _misfit(columns: Columns, smoothing: Smoothing, chunk: Chunk) -> tuple[Floats, Floats, Floats]:
-    """The totals under smoothed less design weights, their variances, and the totals of x²."""
-    x, change = chunk[columns], smoothing.at(chunk).value - 1
-    squared = x.squared()
-    return (
-        x.gradient(chunk.count, change)[0],
-        squared.gradient(chunk.count, change**2 * chunk[smoothing.design_weight])[0],
-        squared.gradient(chunk.count, ones(chunk.size))[0],
-    )

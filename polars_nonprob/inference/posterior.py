@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,19 +14,21 @@ from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Variable
-from polars_nonprob.errors import InputError
+from polars_nonprob.errors import InputError, listing
 from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.kernels.two_arm import SAMPLE
+from polars_nonprob.kernels.two_arm import REFERENCE, SAMPLE
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.hierarchical import sampler
 from polars_nonprob.models.hierarchical.cells import Cells, stack
-from polars_nonprob.models.hierarchical.columns import ModelColumns, model_columns
+from polars_nonprob.models.hierarchical.columns import model_columns
 from polars_nonprob.models.hierarchical.density import MODELS, Density
 from polars_nonprob.models.hierarchical.weights import Chance, PosteriorWeight, Threshold
 
 # Each row's propensity is summarised over at most this many draws.
 _SUMMARISED = 1000
+# The normal model of the survey's weights gives way if it misses a total by this share.
+_MISFIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Model:
     varying: Terms | None
     smooth: bool
     likelihood: str
+    survey_model: str
     adjust: bool
     threshold: float | None
     design_weight: Variable | None
@@ -49,6 +52,8 @@ class Posterior:
     ----------
     values : (chains, draws, parameters)
         Each model's coefficients and then the scales, adjusted for the design if that was asked.
+    misfit
+        How far the modelled survey weights miss the total of each linear column.
     scatter
         For the sample and the survey, the covariance of its total of the propensity's scores.
     """
@@ -67,16 +72,21 @@ class Posterior:
                 f"threshold={model.threshold!r} does not apply: the survey's weights are all "
                 "equal, so no row has a lower inclusion probability than another. Leave it out."
             )
-        density = Density.of(cells, columns.groups, data.size["sample"] / data.size["reference"])
+        density = self._density(cells, model, data.size["sample"] / data.size["reference"])
+        cells = density.cells
         size = 40 * sampling.chains * (sampling.draws + sampling.warmup) * density.start.size
         require_memory(size, "two_arm()", "take fewer draws or chains")
-        self.modelled, self.scales = cells.modelled, density.priors.scales
+        self.modelled, self.normal = cells.modelled, cells.normal
+        self.scales = density.priors.scales
         self.values, self.diverged = sampler.sample(density, sampling, seed)
         self.mixing = sampler.mixing(self._for_user(self.values))
-        self.scatter = self._scatter(fitter, cells, model.likelihood)
+        self.misfit = np.zeros(0)
+        if self.modelled:
+            self.misfit = density.misfit(self.flat.mean(axis=0), columns.parts[0].width)
+        *self.scatter, implied = self._scatter(fitter, cells)
         self.random_survey = model.likelihood == "exact" or model.adjust
-        if model.likelihood != "exact" and model.adjust:
-            self._adjust(seed)
+        if self.modelled != self.normal or (model.likelihood != "exact" and model.adjust):
+            self._adjust(self.scatter[1] - implied, seed)
         self.threshold: Threshold | None = None
         self.unthresholded = self.weight_over(self.spaced(_SUMMARISED))
         own, survey = self.unthresholded.own, self.unthresholded.survey
@@ -87,6 +97,26 @@ class Posterior:
             least = np.quantile(chances, model.threshold, weights=rows, method="inverted_cdf")
             self.threshold = Threshold(survey, float(least))
         self.weight = PosteriorWeight(own, survey, self.threshold)
+
+    def _density(self, cells: Cells, model: Model, share: float) -> Density:
+        groups, width = self.columns.groups, self.columns.parts[0].width
+        if not cells.modelled or model.survey_model != "logistic":
+            density = Density.of(cells, groups, share)
+            if not cells.modelled or model.survey_model == "normal":
+                return density
+            if np.abs(density.misfit(density.parameters(density.start), width)).max() < _MISFIT:
+                return density
+        return Density.of(replace(cells, dispersion=1.0), groups, share)
+
+    def describe_misfit(self) -> str | None:
+        """Say which totals the modelled survey weights miss by much, if any."""
+        misfit, names = np.abs(self.misfit), self.columns.parts[0].names
+        if not (missed := [names[k] for k in np.argsort(-misfit) if misfit[k] > 2 * _MISFIT]):
+            return None
+        return (
+            "The model of the survey's inclusion probabilities does not fit: its weights miss the "
+            f"survey's own totals of {listing(missed)} by up to {misfit.max():,.0%}."
+        )
 
     @property
     def flat(self) -> Floats:
@@ -103,7 +133,7 @@ class Posterior:
         width, survey = self.columns.width, None
         if self.modelled:
             theta = draws[:, width : 2 * width].copy()
-            theta[:, 0] -= draws[:, -1] ** 2 / 2
+            theta[:, 0] -= self.normal * draws[:, -1] ** 2 / 2
             survey = Chance(self.columns, theta)
         return PosteriorWeight(
             Chance(self.columns, draws[:, :width].copy()), survey, self.threshold
@@ -126,32 +156,34 @@ class Posterior:
         *arms, scales = np.split(values, width * np.arange(1, 2 + self.modelled), axis=2)
         return np.concatenate([*(arm @ matrix.T for arm in arms), scales], axis=2)
 
-    def _scatter(self, fitter: Fitter, cells: Cells, likelihood: str) -> tuple[Floats, Floats]:
+    def _scatter(self, fitter: Fitter, cells: Cells) -> tuple[Floats, Floats, Floats]:
+        """`scatter`, and what the likelihood itself takes the survey's to be."""
         mean, width, design = self.flat.mean(axis=0), self.columns.width, fitter.data.base.design
-        own, other = cells.chances(mean[: width * (1 + self.modelled)], mean[-1])
-        score = 1.0 if cells.clw else (1 - own) * other / (own + other)
-        of_sample = cells.gram(cells.amounts[:, SAMPLE] * (1 - own) * score**2)
+        phi = self.normal * mean[-1]
+        own, other = cells.chances(mean[: width * (1 + self.modelled)], phi)
+        scores = (1.0, 0.0) if cells.clw else (1 - own) * np.array([other, own]) / (own + other)
+        of_sample = cells.gram(cells.amounts[:, SAMPLE] * (1 - own) * scores[0] ** 2)
+        implied = cells.gram(cells.amounts[:, REFERENCE] * scores[1] ** 2)
         if design is None:
-            return of_sample, np.zeros_like(of_sample)
+            return of_sample, np.zeros_like(of_sample), implied
         x = sparse.vstack(list(fitter.tables.reference.map(self.columns.matrix)), "csr")
-        own, other = expit(x @ mean[:width]), 1 / (cells.known or 1.0)
+        own, other = expit(x @ mean[:width]), other[0]
         if self.modelled:
-            other = expit(x @ mean[width : 2 * width] - mean[-1] ** 2 / 2)
-        score = own if likelihood == "clw" else own * (1 - own) * other / (own + other)
+            other = expit(x @ mean[width : 2 * width] - phi**2 / 2)
+        score = own if cells.clw else own * (1 - own) * other / (own + other)
         variance = DesignVariance(design)
         totals = variance.rows @ (x * score[:, None])
-        return of_sample, (totals.T @ (totals * variance.signs[:, None])).toarray()
+        return of_sample, (totals.T @ (totals * variance.signs[:, None])).toarray(), implied
 
-    def _adjust(self, seed: int) -> None:
-        """Add the survey's design variance, which a pseudo-posterior of covariance Σ leaves out.
+    def _adjust(self, missing: Floats, seed: int) -> None:
+        """Add the variance of the survey's scores that a pseudo-posterior leaves out.
 
-        An error e in the survey's total of the scores moves the coefficients by Σ e.
+        An error e in their total moves the coefficients by Σ e, where Σ is their covariance.
         """
         width = self.columns.width
-        strengths, axes = np.linalg.eigh(self.scatter[1])
-        root = (axes * np.sqrt(np.where(strengths > 1e-12 * strengths[-1], strengths, 0))) @ axes.T
+        root = _root(np.atleast_2d(np.cov(self.flat[:, :width].T)))
         noise = np.random.default_rng([seed, 1]).standard_normal((*self.diverged.shape, width))
-        self.values[:, :, :width] += noise @ root @ np.atleast_2d(np.cov(self.flat[:, :width].T))
+        self.values[:, :, :width] += noise @ _root(root @ missing @ root) @ root
 
     def reference_share(self, draws: Floats, estimates: Floats) -> Floats:
         """The survey's share in the variance of (draws, ...) estimates over these draws.
@@ -163,6 +195,12 @@ class Posterior:
         sample, survey = ((slope * (matrix @ slope)).sum(axis=0) for matrix in self.scatter)
         share = np.nan_to_num(self.random_survey * survey / (sample + survey))
         return np.clip(share, 0, 1).reshape(estimates.shape[1:])
+
+
+def _root(matrix: Floats) -> Floats:
+    """The symmetric square root of a symmetric matrix's positive part."""
+    strengths, axes = np.linalg.eigh(matrix)
+    return (axes * np.sqrt(np.where(strengths > 1e-12 * abs(strengths[-1]), strengths, 0))) @ axes.T
 
 
 def _chances(survey: Chance, design_weight: Number, chunk: Chunk) -> tuple[Floats, Floats]:

@@ -14,8 +14,10 @@ import numpy as np
 from polars_nonprob.kernels.jit import Codes, Floats, helper, kernel
 
 #: The units of the sample and of the reference in the likelihood of membership; the survey rows
-#: with a chance below certainty, and the mean of their logits; and the certainty units.
-SAMPLE, REFERENCE, OBSERVED, LOGIT, CERTAIN = range(5)
+#: with a chance below certainty, and the mean of their logits; the certainty units; the sums of the
+#: survey's weights and of their squares; and the inverse of the reference's inclusion probability,
+#: where the likelihood of membership takes that as given.
+SAMPLE, REFERENCE, OBSERVED, LOGIT, CERTAIN, WEIGHTS, SQUARES, INVERSE = range(8)
 #: A survey row with an inclusion probability of 0.99 or more is only known to lie past this logit.
 CENSORED = math.log(99.0)
 #: The least φ. The terms may explain a design exactly, and then φ alone would tend to 0.
@@ -35,29 +37,30 @@ def _log_normal_tail(x: float) -> tuple[float, float]:
     return value, math.exp(log_density - value)
 
 
-@kernel("c1 c1 f1 f2 b f f f1 f F1")
+@kernel("c1 c1 f1 f2 b b f f f1 f F1")
 def log_likelihood(
     starts: Codes,
     columns: Codes,
     values: Floats,
     cells: Floats,
     clw: bool,
-    known: float,
+    modelled: bool,
     within: float,
+    dispersion: float,
     theta: Floats,
     phi: float,
     gradient: Floats,
 ) -> tuple[float, float]:
     """The log likelihood and its slope in φ. Its slopes in `theta` go to `gradient`.
 
-    `known` is the inverse of the reference's inclusion probability, or 0 if that is modelled.
-    `within` is the sum of squares of the survey's logits around their cells' means.
+    `within` is the sum of squares of the survey's logits around their cells' means. With a
+    `dispersion` above 0, the survey's weights have a logistic quasi-likelihood and `phi` is 0.
     """
-    modelled = known == 0.0
+    normal = modelled and dispersion == 0.0
     second = np.uint64(theta.size // 2 if modelled else 0)
     gradient[:] = 0.0
     total, slope_phi, squares, observed = 0.0, 0.0, within, 0.0
-    precision = 1.0 / (phi * phi)
+    precision = 1.0 / (phi * phi if normal else dispersion)
     for i in range(cells.shape[0]):
         eta, mu = 0.0, 0.0
         for k in range(starts[i], starts[i + 1]):
@@ -75,7 +78,7 @@ def log_likelihood(
         else:
             # With the inverse probabilities a and b, a row is the sample's with chance b/(a + b).
             a = 1.0 + math.exp(-eta)
-            b = 1.0 + math.exp(0.5 * phi * phi - mu) if modelled else known
+            b = 1.0 + math.exp(0.5 * phi * phi - mu) if normal else cells[i, INVERSE]
             inverse = 1.0 / (a + b)
             if sample > 0.0:
                 total += sample * math.log(b * inverse)
@@ -83,8 +86,12 @@ def log_likelihood(
                 total += reference * math.log(a * inverse)
             residual = (sample * a - reference * b) * inverse
             slope = residual * (1.0 - 1.0 / a)
-            slope_mu = -residual * (1.0 - 1.0 / b)
-        if modelled:
+            slope_mu = -residual * (1.0 - 1.0 / b) if normal else 0.0
+        if modelled and not normal and cells[i, WEIGHTS] > 0.0:
+            rows, odds = cells[i, OBSERVED] + cells[i, CERTAIN], math.exp(-mu)
+            total += (rows * mu - cells[i, WEIGHTS] * (mu + math.log1p(odds))) * precision
+            slope_mu = (rows - cells[i, WEIGHTS] / (1.0 + odds)) * precision
+        if normal:
             slope_phi -= slope_mu * phi
             gap = cells[i, LOGIT] - mu
             observed += cells[i, OBSERVED]
@@ -100,7 +107,7 @@ def log_likelihood(
             gradient[columns[np.uint64(k)]] += values[np.uint64(k)] * slope
             if modelled:
                 gradient[second + columns[np.uint64(k)]] += values[np.uint64(k)] * slope_mu
-    if modelled:
+    if normal:
         total -= observed * math.log(phi) + 0.5 * squares * precision
         slope_phi += (squares * precision - observed) / phi
     return total, slope_phi
@@ -145,7 +152,7 @@ def unfold(
         theta[j] = value
 
 
-@kernel("f1 c1 f2 f2 f1 f2 f1 f1 c1 c1 f1 f2 b f f F1", reorder=True)
+@kernel("f1 c1 f2 f2 f1 f2 f1 f1 c1 c1 f1 f2 b b f f F1", reorder=True)
 def log_posterior(
     point: Floats,
     group: Codes,
@@ -160,8 +167,9 @@ def log_posterior(
     values: Floats,
     cells: Floats,
     clw: bool,
-    known: float,
+    modelled: bool,
     within: float,
+    dispersion: float,
     gradient: Floats,
 ) -> float:
     """The log density of a point of the sampler, up to a constant, and its `gradient`.
@@ -171,10 +179,11 @@ def log_posterior(
     size = centre.size
     theta, by_theta, work = np.empty(size), np.empty(size), np.empty((4, size))
     unfold(point, group, loads, coupling, pull, rotation, centre, theta, work)
-    excess = math.exp(2.0 * point[-1]) if known == 0.0 else 1.0
-    phi = math.sqrt(LEAST_SPREAD**2 + excess)
+    normal = modelled and dispersion == 0.0
+    excess = math.exp(2.0 * point[-1])
+    phi = math.sqrt(LEAST_SPREAD**2 + excess) if normal else 0.0
     total, slope_phi = log_likelihood(
-        starts, columns, values, cells, clw, known, within, theta, phi, by_theta
+        starts, columns, values, cells, clw, modelled, within, dispersion, theta, phi, by_theta
     )
     by_u, by_prior = np.zeros(size), np.zeros(loads.shape[0])
     for j in range(size):
@@ -197,6 +206,6 @@ def log_posterior(
         for g in range(loads.shape[0]):
             slope += loads[g, h] * by_prior[g]
         gradient[size + h] = slope
-    if known == 0.0:
+    if normal:
         gradient[-1] += slope_phi * excess / phi
     return total

@@ -69,7 +69,8 @@ class TwoArmFit(Fit[FrameT]):
     ) -> FrameT:
         """The population total of each target, as in `mean`. The fit must have no threshold."""
         self._require_totals()
-        return super().total(by=by, level=level, interval=interval)
+        frame: Any = super().total(by=by, level=level, interval=interval)
+        return frame
 
     def update(self, **options: Any) -> TwoArmFit[FrameT]:
         """A new fit with some arguments changed, such as ``likelihood`` or ``draws``."""

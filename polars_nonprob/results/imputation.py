@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from polars_nonprob.data.variables import Side, Variable
+from polars_nonprob.errors import warn
 from polars_nonprob.estimators.two_arm import TwoArm
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.sandwich import Pairs
@@ -86,7 +87,14 @@ def _parts(weight: Curve, response: Response) -> list[Part]:
 def smoothing(solved: Solved, weight: Curve | None) -> Curve | None:
     """The factor that smooths the survey's weights, under the draws that gave `weight`."""
     assert isinstance(solved.estimator, TwoArm) and isinstance(weight, PosteriorWeight)
-    design_weight = solved.estimator.posterior(solved.fitter).design_weight
+    posterior = solved.estimator.posterior(solved.fitter)
+    design_weight = posterior.design_weight
     if weight.survey is None or design_weight is None:
         return None
+    if weight == posterior.weight and (misfit := posterior.describe_misfit()):
+        message = (
+            f"{misfit} Smoothed weights may bias the estimate. Add the variables of the survey's "
+            "design to selection=, or use survey_weights='fixed'."
+        )
+        solved.fitter.once(message, lambda _: warn(message))
     return Smoothing(weight.survey, design_weight)

@@ -98,9 +98,8 @@ def pooled(
             sizes = [evaluation.full.size(response).value for response in responses]
             naive = naive * (evaluation.full.pop_size or np.concatenate(sizes))
             if (lacking := evaluation.sums[Summand("reference")].value[0] == 0).any():
-                warn(
-                    f"Pooled totals need both sources, and are null in {evaluation.describe(lacking)}."
-                )
+                where = evaluation.describe(lacking)
+                warn(f"Pooled totals need rows of both sources, and are null in {where}.")
                 known = {k: v for k, v in vars(spread).items() if v is not None}
                 spread = replace(
                     spread, **{k: np.where(lacking, np.nan, v) for k, v in known.items()}

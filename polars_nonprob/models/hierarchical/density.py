@@ -56,7 +56,7 @@ class Priors:
     scales: list[Scale]
 
     @classmethod
-    def of(cls, groups: Sequence[Group], levels: Sequence[float]) -> Priors:
+    def of(cls, groups: Sequence[Group], levels: Sequence[float], normal: bool) -> Priors:
         """The priors of one model for each of `levels`, the prior means of their intercepts."""
         width = sum(group.positions.size for group in groups)
         centre, basis = np.zeros(width * len(levels)), np.zeros((width * len(levels),) * 2)
@@ -82,7 +82,7 @@ class Priors:
                 }
                 used.append(options[kind])
         scales = list(dict.fromkeys(scale for own in used for scale in own))
-        scales += [Scale("survey", "sd(residual)", 3.0)] * (len(levels) - 1)
+        scales += [Scale("survey", "sd(residual)", 3.0)] * normal
         loads = np.array([[scale in own for scale in scales] for own in used], float)
         return cls(centre, basis, np.array(membership, np.uint32), loads, scales)
 
@@ -106,8 +106,8 @@ class Density:
             observed, certain = cells.amounts[:, OBSERVED], cells.amounts[:, CERTAIN].sum()
             total = observed @ cells.amounts[:, LOGIT] + certain * CENSORED
             levels.append(total / (observed.sum() + certain))
-        priors = Priors.of(groups, levels)
-        information, pull, variances, phi = _approximate(cells, priors)
+        priors = Priors.of(groups, levels, cells.normal)
+        cells, information, pull, variances, phi = _approximate(cells, priors)
         precision = _precisions(priors, variances)
         coupling, turn = np.zeros_like(information), np.zeros_like(information)
         for g in reversed(range(len(priors.loads))):
@@ -125,7 +125,7 @@ class Density:
         apart = priors.group[:, None] > priors.group
         coupling = np.where(apart, coupling @ turn, coupling)
         logs = np.linalg.lstsq(priors.loads, np.log(variances) / 2)[0]
-        if cells.modelled:
+        if cells.normal:
             logs[-1] = np.log(max(phi**2 - LEAST_SPREAD**2, 1e-6)) / 2
         start = np.concatenate([np.zeros(pull.size), logs])
         return cls(cells, priors, coupling, pull, priors.basis @ turn, start)
@@ -150,26 +150,34 @@ class Density:
         size = self.pull.size
         theta, scales = np.empty(size), np.exp(point[size:])
         two_arm.unfold(point, *self._map, theta, np.empty((4, size)))  # type: ignore[call-arg]
-        if self.cells.modelled:
+        if self.cells.normal:
             scales[-1] = np.hypot(scales[-1], LEAST_SPREAD)
         return np.concatenate([theta, scales])
+
+    def misfit(self, parameters: Floats, width: int) -> Floats:
+        """`Cells.misfit` at some coefficients and scales."""
+        phi = parameters[-1] if self.cells.normal else 0.0
+        return self.cells.misfit(parameters[: self.pull.size], phi, width)
 
 
 def _precisions(priors: Priors, variances: Floats) -> Floats:
     return (SLAB**-2 + priors.loads.any(axis=1) / variances)[priors.group]
 
 
-def _approximate(cells: Cells, priors: Priors) -> tuple[Floats, Floats, Floats, float]:
+def _approximate(cells: Cells, priors: Priors) -> tuple[Cells, Floats, Floats, Floats, float]:
     """H and b of the log likelihood bᵀu − uᵀHu/2 near the mode, the groups' variances, and φ.
 
-    Each step of Fisher scoring is followed by a step of EM in the variances.
+    Each step of Fisher scoring is followed by a step of EM in the variances. The cells come back
+    with the estimates that the logistic model plugs in.
     """
     basis, u, variances = priors.basis, np.zeros(priors.centre.size), np.ones(len(priors.loads))
-    sizes, phi = np.bincount(priors.group), 1.0
+    sizes, phi = np.bincount(priors.group), float(cells.normal)
     for _ in range(_STEPS):
         theta, precision = priors.centre + basis @ u, _precisions(priors, variances)
-        if cells.modelled:
+        if cells.normal:
             phi = max(cells.spread(theta), LEAST_SPREAD, min(phi, 1.0) / 2)
+        elif cells.modelled:
+            cells = cells.around(theta)
         value, gradient = cells.log_likelihood(theta, phi)
         information = basis.T @ cells.information(theta, phi) @ basis
         pull = basis.T @ gradient + information @ u
@@ -182,4 +190,4 @@ def _approximate(cells: Cells, priors: Priors) -> tuple[Floats, Floats, Floats, 
                 u = trial
                 break
         variances = (np.bincount(priors.group, u**2 + np.diag(covariance)) + 0.01) / sizes
-    return information, pull, variances, phi
+    return cells, information, pull, variances, phi

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -65,13 +66,16 @@ def sample(density: Density, sampling: Sampling, seed: int) -> tuple[Floats, Mas
     )
     try:
         trace = running.wait()
-    except RuntimeError as error:
+    except BaseException as error:
+        # No chain may go on calling the density.
+        with suppress(RuntimeError, ValueError):
+            running.cancel()
+        if not isinstance(error, RuntimeError):
+            raise
         raise ConvergenceError(
-            f"The sampler failed: {error}. Try fewer terms, smooth=False or another seed."
+            f"The sampler failed: {str(error).splitlines()[0]}. Try fewer terms, smooth=False or "
+            "another seed."
         ) from error
-    except BaseException:
-        running.cancel()
-        raise
     return trace.posterior["values"].to_numpy(), trace.sample_stats["diverging"].to_numpy()
 
 
