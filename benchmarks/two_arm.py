@@ -82,7 +82,7 @@ def one_population(seed, record):
     def note(overlap, label, found):
         if isinstance(found, pl.DataFrame):
             found = found.select("estimate", "ci_lower", "ci_upper").row(0)
-        record["mean"][overlap, label].append(np.array(found) - truth)
+        record["mean"][overlap, label].append(np.array(found, float) - truth)
 
     of_survey = survey.frame.select("y", "d").to_numpy().T
     note("either", "survey alone", known_weights(of_survey))
@@ -93,7 +93,10 @@ def one_population(seed, record):
         model = {"selection": "x + a + b + c", "reference": survey, "seed": seed, **CHAINS}
         for label, options in FITS.items():
             fit = pn.two_arm(sample, "y", **model, **options)
-            rows = fit.propensities(level=LEVEL).select("truth", pl.col("^propensity.*$"))
+            try:
+                rows = fit.propensities(level=LEVEL).select("truth", pl.col("^propensity.*$"))
+            except pn.ConvergenceError:
+                continue
             record["propensity"][overlap, label].append(rows.to_numpy())
             switched = pl.col("survey_model").eq_missing("logistic")
             summary = fit.summary().select(
@@ -114,14 +117,15 @@ def propensity_rows(record):
         truth, mean, low, high = np.vstack(runs).T
         error, hit, large = mean - truth, (low <= truth) & (truth <= high), truth > 0.5
         figures = np.sqrt(np.mean(error**2)), hit.mean(), hit[large].mean(), np.mean(high - low)
-        yield *key, f"{error.mean():+.3f}", *(f"{figure:.3f}" for figure in figures)
+        yield *key, len(runs), f"{error.mean():+.3f}", *(f"{figure:.3f}" for figure in figures)
 
 
 def mean_rows(record):
     for key, runs in record["mean"].items():
         error, low, high = np.array(runs).T
         figures = np.sqrt(np.mean(error**2)), np.mean((low <= 0) & (high >= 0))
-        yield *key, f"{error.mean():+.2f}", *(f"{figure:.2f}" for figure in figures)
+        figures += (np.nanmedian(high - low),)
+        yield *key, len(runs), f"{error.mean():+.2f}", *(f"{figure:.2f}" for figure in figures)
 
 
 def chain_rows(record):
@@ -143,9 +147,9 @@ def main():
         with mock.patch.object(sampler, "sample", reusing(sampler.sample)):
             one_population(seed, record)
         print(f"population {seed + 1}: {time.process_time():.0f} CPU-seconds so far", flush=True)
-    header = ["overlap", "likelihood", "bias", "RMSE", "coverage", "where π > 0.5", "width"]
+    header = ["overlap", "likelihood", "fits", "bias", "RMSE", "coverage", "where π > 0.5", "width"]
     report.publish("two_arm:propensities", header, list(propensity_rows(record)))
-    header = ["overlap", "estimator", "bias", "RMSE", "coverage"]
+    header = ["overlap", "estimator", "fits", "bias", "RMSE", "coverage", "median width"]
     report.publish("two_arm:mean", header, list(mean_rows(record)))
     header = ["overlap", "likelihood", "worst R-hat", "least ESS", "divergent"]
     header += ["fits with doubtful chains", "fits with the logistic survey model"]

@@ -14,7 +14,7 @@ from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Variable
-from polars_nonprob.errors import InputError, listing
+from polars_nonprob.errors import ConvergenceError, InputError, listing
 from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.two_arm import REFERENCE, SAMPLE
@@ -80,6 +80,8 @@ class Posterior:
         self.scales = density.priors.scales
         self.values, self.diverged = sampler.sample(density, sampling, seed)
         self.mixing = sampler.mixing(self._for_user(self.values))
+        self.threshold: Threshold | None = None
+        self._require_bounded(fitter, model.likelihood)
         self.misfit = np.zeros(0)
         if self.modelled:
             self.misfit = density.misfit(self.flat.mean(axis=0), columns.parts[0].width)
@@ -87,7 +89,6 @@ class Posterior:
         self.random_survey = model.likelihood == "exact" or model.adjust
         if self.modelled != self.normal or (model.likelihood != "exact" and model.adjust):
             self._adjust(self.scatter[1] - implied, seed)
-        self.threshold: Threshold | None = None
         self.unthresholded = self.weight_over(self.spaced(_SUMMARISED))
         own, survey = self.unthresholded.own, self.unthresholded.survey
         if model.threshold is not None:
@@ -107,6 +108,18 @@ class Posterior:
             if np.abs(density.misfit(density.parameters(density.start), width)).max() < _MISFIT:
                 return density
         return Density.of(replace(cells, dispersion=1.0), groups, share)
+
+    def _require_bounded(self, fitter: Fitter, likelihood: str) -> None:
+        """Where the likelihood has no maximum, only the priors stop the coefficients."""
+        chance = self.weight_over(self.spaced(50)).own
+        least = min(fitter.tables.sample.map(partial(_least, chance)))
+        if not least * fitter.data.size["reference"] > 0.1:
+            raise ConvergenceError(
+                f"likelihood={likelihood!r} has no usable posterior: a sample row has the propensity "
+                f"{least:.3g}, and would stand for over ten times the population. This happens "
+                "where the sample has rows and the reference few or none. Use smooth=False, fewer "
+                "terms or another likelihood."
+            )
 
     def describe_misfit(self) -> str | None:
         """Say which totals the modelled survey weights miss by much, if any."""
@@ -201,6 +214,10 @@ def _root(matrix: Floats) -> Floats:
     """The symmetric square root of a symmetric matrix's positive part."""
     strengths, axes = np.linalg.eigh(matrix)
     return (axes * np.sqrt(np.where(strengths > 1e-12 * abs(strengths[-1]), strengths, 0))) @ axes.T
+
+
+def _least(chance: Chance, chunk: Chunk) -> float:
+    return float(chunk[chance].min())
 
 
 def _chances(survey: Chance, design_weight: Number, chunk: Chunk) -> tuple[Floats, Floats]:

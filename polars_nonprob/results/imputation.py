@@ -75,6 +75,11 @@ class ImputedEvaluation(Evaluation):
         share = posterior.reference_share(draws, estimates - estimates.mean(axis=0))
         value = self._values(statistic(self.full), pairs)[0]
         hidden = np.where(np.isfinite(value) & ~self._lone(pairs), 0.0, np.nan)
+        if (np.isfinite(value) & ~np.isfinite(between)).any():
+            warn(
+                "Under some draws of the weights an estimate has no finite value, so its standard "
+                "error is null. Use smooth=False, fewer terms or likelihood='exact'."
+            )
         sample = of_sample.mean(axis=0) + (1 - share) * between + hidden
         reference = of_reference.mean(axis=0) + share * between + hidden
         return Spread(value, sample + reference, sample, reference)

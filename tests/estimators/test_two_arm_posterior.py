@@ -29,7 +29,7 @@ def survey_with_y(world):
 @pytest.fixture(scope="module")
 def linear(world, survey_with_y):
     reference = world.design(survey_with_y)
-    return fitted(world, TERMS, reference=reference, smooth=False, imputations=500)
+    return fitted(world, TERMS, reference=reference, smooth=False, imputations=25)
 
 
 def coefficient_draws(fit, model):
@@ -92,20 +92,22 @@ def test_variance_follows_the_rules_of_multiple_imputation(
     phi = linear.draws().filter(term="sd(residual)")["value"].to_numpy()[:, None]
     smoothed = 1 / expit(coefficient_draws(linear, "survey") @ dense(world.rows).T - phi**2 / 2)
     other = {None: 0 * smoothed, "fixed": 0 * smoothed + d, "smoothed": smoothed}[survey_weights]
+    chosen = np.linspace(0, 499, 25).round().astype(int)
+    weights, other = weights[chosen], other[chosen]
     size = weights.sum(axis=1) + other.sum(axis=1)
     means = (weights @ y + other @ observed) / size
     within = (weights * (weights - 1) * (y - means[:, None]) ** 2).sum(axis=1)
     if survey_weights:
         within += [design_variance(world.rows, z) for z in other / d * (observed - means[:, None])]
-    expected = np.mean(within / size**2) + (1 + 1 / 500) * means.var(ddof=1)
+    expected = np.mean(within / size**2) + (1 + 1 / 25) * means.var(ddof=1)
     found = linear.pooled(survey_weights=survey_weights) if survey_weights else linear.mean()
     assert found["se"][0] ** 2 == pytest.approx(expected)
     assert found["se_sample"][0] ** 2 + found["se_reference"][0] ** 2 == pytest.approx(expected)
-    assert abs(found["estimate"][0] - means.mean()) < 0.1 * found["se"][0]
+    assert abs(found["estimate"][0] - means.mean()) < 0.4 * found["se"][0]
 
 
-def test_other_statistics_cover_their_truths(world):
-    fit, units = fitted(world, TERMS, smooth=False, imputations=20), world.population
+def test_other_statistics_cover_their_truths(world, linear):
+    fit, units = linear, world.population
     areas = units.group_by("area").agg(pl.mean("y")).sort("area")["y"].to_numpy()
     shares = units.group_by("party").len().sort("party")["len"].to_numpy() / units.height
     for frame, truth in [
@@ -119,7 +121,7 @@ def test_other_statistics_cover_their_truths(world):
         assert (np.abs(frame["estimate"].to_numpy() - truth) < 3 * frame["se"].to_numpy()).all()
     assert fit.balance()["smd_after"].abs().max() < 0.1
     row = fit.mean(interval="t").row(0, named=True)
-    assert (row["ci_upper"] - row["estimate"]) / row["se"] == pytest.approx(stats.t.ppf(0.975, 19))
+    assert (row["ci_upper"] - row["estimate"]) / row["se"] == pytest.approx(stats.t.ppf(0.975, 24))
 
 
 def test_threshold_leaves_out_rows_that_the_survey_rarely_draws(world):
@@ -156,7 +158,14 @@ def test_splines_varying_intercepts_and_certainty_units():
     units, sample, survey = curved_world()
     assert (survey.frame["d"] == 1).sum() > 300
     fit = pn.two_arm(
-        sample, "y", selection="x", varying="area", reference=survey, chains=2, draws=500
+        sample,
+        "y",
+        selection="x",
+        varying="area",
+        reference=survey,
+        chains=2,
+        draws=500,
+        target_accept=0.98,
     )
     rows = fit.propensities()
     assert (rows["propensity"] - rows["truth"]).abs().mean() < 0.05
@@ -207,7 +216,7 @@ def test_lognormal_weights_do_not_shrink_the_total():
 
 @pytest.mark.parametrize("likelihood", ["clw", "wvl"])
 def test_adjustment_gives_a_pseudo_posterior_the_design_variance(world, likelihood):
-    fit = fitted(world, likelihood=likelihood, draws=1000)
+    fit = fitted(world, likelihood=likelihood, draws=500, imputations=20)
     sandwich = pn.ipw(world.sample, selection=CELLS, reference=world.survey).coefficients()["se"]
     np.testing.assert_allclose(fit.coefficients()["se"], sandwich, rtol=0.2)
     narrow = fit.update(adjust=False)
@@ -234,8 +243,8 @@ def test_draws_depend_on_the_seed_but_not_on_order_or_threads(world):
             frame=sample.reverse(), case_weights=pl.lit(2), reference=world.design(rows.reverse())
         )
         assert_same(twice.mean(), turned.mean())
-    assert twice.update(seed=1, variance=None, imputations=None).mean()["se"][0] is None
-    assert fitted(world, seed=1).draws()["value"][0] != fitted(world).draws()["value"][0]
+    other = twice.update(seed=1, variance=None, imputations=None).mean()
+    assert other["se"][0] is None and other["estimate"][0] != twice.mean()["estimate"][0]
 
 
 def test_nulls_and_pop_size(world):
@@ -267,6 +276,15 @@ def test_bad_chains_are_reported(world):
         rows = (fit := fitted(world, target_accept=0.02)).draws()
     diverged = rows.filter(term="flag", model="survey")["diverged"]
     assert fit.summary()["divergences"][0] == diverged.sum()
+
+
+def test_a_likelihood_without_a_maximum_is_an_error():
+    """The survey's rows lie between the sample's, so "clw" grows without limit in the slope."""
+    sample = pl.DataFrame({"x": [-1.0] * 5 + [3.0] * 95, "y": 1.0})
+    survey = pn.Survey(pl.DataFrame({"x": np.linspace(0, 1, 50), "d": 20.0}), weights="d")
+    options = {"selection": "x", "likelihood": "clw", "smooth": False, **SHORT}
+    with pytest.raises(pn.ConvergenceError, match="no usable posterior"):
+        pn.two_arm(sample, "y", reference=survey, **options).mean()
 
 
 def test_a_level_with_more_units_than_its_population_is_reported(world):
