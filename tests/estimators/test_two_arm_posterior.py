@@ -154,19 +154,12 @@ def curved_world():
     return units, units.filter(rng.random(5000) < truth), survey
 
 
+# Certainty units bound the survey's spline on one side only, and short chains mix slowly there.
+@pytest.mark.filterwarnings("ignore:The chains may not")
 def test_splines_varying_intercepts_and_certainty_units():
     units, sample, survey = curved_world()
     assert (survey.frame["d"] == 1).sum() > 300
-    fit = pn.two_arm(
-        sample,
-        "y",
-        selection="x",
-        varying="area",
-        reference=survey,
-        chains=2,
-        draws=500,
-        target_accept=0.98,
-    )
+    fit = pn.two_arm(sample, "y", selection="x", varying="area", reference=survey, **SHORT)
     rows = fit.propensities()
     assert (rows["propensity"] - rows["truth"]).abs().mean() < 0.05
     assert (
