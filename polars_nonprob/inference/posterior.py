@@ -115,10 +115,10 @@ class Posterior:
         least = min(fitter.tables.sample.map(partial(_least, chance)))
         if not least * fitter.data.size["reference"] > 0.1:
             raise ConvergenceError(
-                f"likelihood={likelihood!r} has no usable posterior: a sample row has the propensity "
-                f"{least:.3g}, and would stand for over ten times the population. This happens "
-                "where the sample has rows and the reference few or none. Use smooth=False, fewer "
-                "terms or another likelihood."
+                f"likelihood={likelihood!r} has no usable posterior: a sample row has the "
+                f"propensity {least:.3g}, and would stand for over ten times the population. This "
+                "happens where the sample has rows and the reference few or none. Use "
+                "smooth=False, fewer terms or another likelihood."
             )
 
     def describe_misfit(self) -> str | None:
