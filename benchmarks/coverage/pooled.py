@@ -1,4 +1,4 @@
-"""The pooled estimator, and the Bayesian two-arm model on short chains."""
+"""The pooled estimator."""
 
 from functools import partial
 
@@ -44,7 +44,6 @@ def by_flag(data):
     return fit(pn.ipw, data).pooled(by="flag"), truth
 
 
-SHORT = {"chains": 1, "warmup": 80, "draws": 120, "imputations": 20}
 SCENARIOS = [
     Scenario(
         "target in both sources",
@@ -54,7 +53,6 @@ SCENARIOS = [
             "IPW, pooled, bootstrap": partial(mean, pn.ipw, variance=pn.Bootstrap(200)),
             "IPW, pooled total": total,
             "IPW, pooled by domain": by_flag,
-            "two-arm, pooled": partial(mean, pn.two_arm, **SHORT),
         },
     )
 ]

@@ -91,4 +91,5 @@ def propensities(study: Study, name: str, level: float, model: str) -> Frame:
         return compute
 
     outputs = dict.fromkeys((name, f"{name}_lower", f"{name}_upper"), "name")
-    return _attach(study.inputs.frames["sample"], own_reader(study, "sample"), outputs, prepare)
+    frame = study.inputs.frames["sample"]
+    return _attach(study, frame, own_reader(study, "sample"), outputs, prepare)
