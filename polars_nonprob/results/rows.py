@@ -91,7 +91,7 @@ def _streamed(
     return frame.with_columns(values.alias(token)).select(*map(column, reader.query.schema), *new)
 
 
-def _attach(
+def attach(
     study: Study,
     frame: Frame,
     reader: RowReader,
@@ -124,7 +124,7 @@ def weights(study: Study, name: str, propensity: str | None) -> Frame:
     """The sample's rows with their propensity and weight."""
     require_weights(study, "weights()")
     outputs = _distinct([*_propensity_output(study, propensity), (name, "name")])
-    return _attach(
+    return attach(
         study, study.inputs.frames["sample"], own_reader(study, "sample"), outputs, _weighing
     )
 
@@ -224,7 +224,7 @@ def imputed(study: Study, name: Names) -> Frame:
         return lambda chunk: [curve.at(chunk).value[0] for curve in curves]
 
     outputs = _distinct(_target_outputs(study, name))
-    return _attach(
+    return attach(
         study, study.inputs.frames["reference"], own_reader(study, "reference"), outputs, prepare
     )
 
@@ -264,4 +264,4 @@ def predict(study: Study, frame: Frame, name: Names, propensity: str | None) -> 
 
         return compute
 
-    return _attach(study, frame, RowReader(query, inputs.nulls, False), _distinct(outputs), prepare)
+    return attach(study, frame, RowReader(query, inputs.nulls, False), _distinct(outputs), prepare)
