@@ -1,0 +1,131 @@
+"""Heckman's estimator: Σ_reference d E(y | x), from a model that corrects for selection."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from polars_nonprob.data.covariates import Factor, Number
+from polars_nonprob.data.layout import Columns, Layout, Slot
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.errors import warn
+from polars_nonprob.estimators.base import Estimator
+from polars_nonprob.inference.sums import Part
+from polars_nonprob.models.curves import Curve, Response
+from polars_nonprob.models.equations import Block
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.glm import Outcome, response_moments
+from polars_nonprob.models.heckman import PopulationMean, Probit, Selected, Thinned
+from polars_nonprob.models.outcome import Glm
+from polars_nonprob.models.selection import Propensity
+
+# The excluded terms' Wald statistic should exceed its degrees of freedom by this much.
+_WEAK = 10.0
+
+
+@dataclass(frozen=True)
+class Heckman(Estimator):
+    """One probit for selection, and for each response a model whose errors correlate with it.
+
+    Attributes
+    ----------
+    fpc
+        Whether replicates give the probit the factor 1 − π.
+    """
+
+    selection: Terms
+    outcome: Terms
+    family: str
+    fpc: bool
+    name = "heckman"
+    sides = ("reference",)
+    imputes = True
+    linear = False
+
+    @property
+    def terms(self) -> Terms:
+        return self.selection
+
+    def options(self) -> dict[str, Any]:
+        return {"method": "mle", "link": "probit", "model": "heckman", "family": self.family}
+
+    def index(self, fitter: Fitter) -> Block:
+        """The solved probit."""
+        probit = Probit(
+            Propensity(self.selection, "mle", "probit").columns(fitter), "mle", "probit"
+        )
+
+        def solve() -> Block:
+            tables = fitter.tables
+            if self.fpc and tables.sample.reweighting is not None:
+                thinned = Thinned(tables.sample.reweighting, self.index(fitter.full))
+                tables = replace(tables, sample=tables.sample.reweighted(thinned))
+            with fitter.holding(lambda: tables):
+                return fitter.solve(probit)[0]
+
+        return fitter.memo(("index", probit), solve)
+
+    def model(self, fitter: Fitter, response: Response) -> Selected:
+        """The equations of a response."""
+        index, columns = (
+            self.index(fitter),
+            Glm(self.outcome, self.family).columns(fitter, response),
+        )
+        constant = fitter.once("constant", lambda full: Columns(Layout(Terms((), True), {})))
+        # The levels of a proportion are binary, whatever the targets are.
+        if self.family == "binomial" or not isinstance(response, Number):
+            return Selected(Outcome(columns, response, "binomial"), constant, index, 0.0, 1.0)
+        y = response_moments(fitter, response)
+        centre = y.mean if self.outcome.intercept else 0.0
+        return Selected(
+            Outcome(columns, response, "gaussian"), constant, index, centre, y.sd or 1.0
+        )
+
+    def prediction(self, fitter: Fitter, response: Response) -> Curve:
+        model = self.model(fitter, response)
+        return PopulationMean(fitter.solve(model)[0], model)
+
+    def parts(self, fitter: Fitter, response: Response) -> list[Part]:
+        return [Part.of("reference", None, self.prediction(fitter, response))]
+
+    def solve(self, fitter: Fitter, responses: Sequence[Response]) -> None:
+        # This warning comes first, because it also explains a failure of the outcome models.
+        fitter.once(("exclusion", self), self._review_exclusion)
+        super().solve(fitter, responses)
+
+    def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
+        Glm(self.outcome, self.family).review(fitter, responses)
+
+    def _review_exclusion(self, fitter: Fitter) -> None:
+        """Warn unless selection depends clearly on a column that the outcome model lacks."""
+        index = self.index(fitter)
+        shared = {root for variable in self.outcome.variables for root in variable.roots}
+        slots = [index.columns.layout.columns[k][0] for k in index.columns.positions]
+        excluded = np.flatnonzero(list(map(partial(_uses_other, shared), slots)))
+        consequence = (
+            "The correlation of the errors then rests on their normality alone, and the estimate "
+            "may be far off. Add to selection= a term that affects who joins, but not the target."
+        )
+        if not excluded.size:
+            warn(
+                "There is no exclusion restriction: every column in selection= is also in "
+                f"outcome=. {consequence}"
+            )
+            return
+        covariance = np.linalg.pinv(-fitter.roots[index.equations].jacobian[0], hermitian=True)
+        gamma = index.theta[0, excluded]
+        wald = gamma @ np.linalg.pinv(covariance[np.ix_(excluded, excluded)]) @ gamma
+        if wald < excluded.size + _WEAK:
+            warn(
+                "The exclusion restriction is weak: the columns that only selection= has hardly "
+                f"predict it (χ² = {wald:.1f}, df = {excluded.size}). {consequence}"
+            )
+
+
+def _uses_other(roots: set[str], slot: Slot) -> bool:
+    variables = (p.variable if isinstance(p, Factor) else p.number.variable for p in slot.parts)
+    return any(root not in roots for variable in variables for root in variable.roots)

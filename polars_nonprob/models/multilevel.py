@@ -1,0 +1,230 @@
+"""The multilevel outcome model: a GLM with normal varying intercepts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from polars_nonprob.data import labels
+from polars_nonprob.data.covariates import Factor, Number
+from polars_nonprob.data.layout import Columns, Layout
+from polars_nonprob.data.store import require_memory
+from polars_nonprob.data.table import Chunk, Encoder
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.errors import ConvergenceError, InputError, listing, warn
+from polars_nonprob.kernels.jit import Floats, Integers
+from polars_nonprob.kernels.links import residual_terms
+from polars_nonprob.models.curves import Curve, Prediction, Response
+from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
+from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.glm import Outcome, response_moments
+from polars_nonprob.models.laplace import Mode, Search
+from polars_nonprob.models.likelihoods import require_binary, residual_sd
+from polars_nonprob.models.newton import Root
+from polars_nonprob.models.outcome import Glm, OutcomeModel
+from polars_nonprob.models.sd_posterior import Posterior
+
+
+class MixedLayout(Layout):
+    """The columns of the fixed effects, then one for every level of each varying term."""
+
+    def __init__(self, fixed: Layout, varying: Sequence[Sequence[Factor]]) -> None:
+        Encoder.__init__(self)
+        self.slots, self.width = list(fixed.slots), fixed.width
+        self.factors = list(dict.fromkeys([*fixed.factors, *(f for t in varying for f in t)]))
+        for term in varying:
+            self._add(":".join(f.name for f in term), term, (0,) * len(term), frozenset(), 0)
+        self.varying = self.slots[len(fixed.slots) :]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The fixed columns that were kept, all the columns, and where each term's intercepts lie."""
+
+    fixed: Columns
+    columns: Columns
+    spans: tuple[slice, ...]
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A response's model on the full data.
+
+    Attributes
+    ----------
+    plain
+        The model without varying intercepts.
+    scale
+        The prior mean of the SDs.
+    """
+
+    structure: Structure
+    plain: Outcome
+    mode: Mode
+    scale: float
+
+    @cached_property
+    def active(self) -> Integers:
+        """The coefficients that are not held at 0 by a variance of 0."""
+        return np.flatnonzero(np.append(np.ones(self.mode.fixed), self.mode.each) > 0)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The uncertainty of all coefficients."""
+        return Posterior.of(self.mode, self.scale)
+
+    @cached_property
+    def equations(self) -> Shrunk:
+        """The equations whose root is the mode."""
+        mode, active, columns = self.mode, self.active, self.structure.columns
+        precision = np.append(np.full(mode.fixed, mode.anchor), 1 / mode.each[mode.each > 0])
+        kept = Columns(columns.layout, columns.positions[active])
+        theta, score = mode.theta[active], mode.score[active]
+        return Shrunk(kept, self.plain, mode.dispersion, precision, theta, score)
+
+
+@dataclass(frozen=True)
+class Shrunk(Equations):
+    """Σ_sample (y − m) x / dispersion = score + precision × (θ − mode), for known SDs.
+
+    For a varying intercept the right side is u/τ. For a fixed effect it is the slope of the
+    determinant in Laplace's approximation, which replicates keep, as they keep the SDs.
+    """
+
+    columns: Columns
+    plain: Outcome
+    dispersion: float
+    precision: Floats = field(compare=False)
+    mode: Floats = field(compare=False)
+    score: Floats = field(compare=False)
+    sides = ("sample",)
+    posterior = True
+
+    @property
+    def blocks(self) -> tuple[Columns, ...]:
+        return (self.columns,)
+
+    def rows(self, chunk: Chunk, eta: Sequence[Floats]) -> RowTerms:
+        residual, slope = residual_terms(self.plain.family, eta[0], chunk[self.plain.response])
+        return RowTerms({0: residual / self.dispersion}, {(0, 0): slope / self.dispersion})
+
+    def prior(self, theta: Floats) -> tuple[Floats, Floats]:
+        return -self.score - self.precision * (theta - self.mode), -np.diag(self.precision)
+
+    def setup(self, fitter: Fitter) -> Setup:
+        plain = self.plain.setup(fitter)
+        return Setup(self.mode, plain.units, plain.scale / self.dispersion)
+
+    def failure(self, fitter: Fitter, root: Root) -> str:
+        return (
+            f"The multilevel model of {self.plain.response.name!r} did not converge. Look for "
+            "extreme values in its terms, or drop some."
+        )
+
+
+@dataclass(frozen=True)
+class Multilevel(OutcomeModel):
+    """Fixed effects `terms`, and an intercept for each level of each of the `varying` terms."""
+
+    varying: Terms
+    family: str
+
+    def options(self) -> dict[str, Any]:
+        return {"model": "multilevel", "family": self.family}
+
+    def findings(self, fitter: Fitter, responses: Sequence[Response]) -> dict[str, Any]:
+        return {"iterations": max(self.fitted(fitter, y).mode.iterations + 1 for y in responses)}
+
+    def fitted(self, fitter: Fitter, response: Response) -> Fitted:
+        """The SDs and the mode, found once on the full data."""
+        return fitter.once((self, response), partial(self._fit, response))
+
+    def blocks(self, fitter: Fitter, response: Response) -> tuple[Block, ...]:
+        return fitter.solve(self.fitted(fitter, response).equations)
+
+    def prediction(self, fitter: Fitter, response: Response) -> Curve:
+        family = self.fitted(fitter, response).plain.family
+        return Prediction(self.blocks(fitter, response)[0], family)
+
+    def _structure(self, response: Response, fitter: Fitter) -> Structure:
+        data = fitter.data
+        fixed = Glm(self.terms, self.family).columns(fitter, response)
+        factors: Any = [[data.covariate(v, data.base) for v in t] for t in self.varying.products]
+        layout = MixedLayout(fixed.layout, factors)
+        require_memory(80 * layout.width**2, "The multilevel model", "merge levels of varying=")
+        if data.base.totals:
+            data.base.totals.add(layout)
+        positions = np.append(fixed.positions, np.arange(fixed.layout.width, layout.width))
+        dropped = fixed.layout.width - fixed.width
+        spans = tuple(slice(s.start - dropped, s.start + s.width - dropped) for s in layout.varying)
+        names = tuple(slot.term for slot in layout.varying)
+        structure = Structure(fixed, Columns(layout, positions), spans, names)
+        _require_variation(fitter, structure)
+        for factor in dict.fromkeys(factor for term in factors for factor in term):
+            _warn_of_new_levels(factor)
+        return structure
+
+    def _fit(self, response: Response, fitter: Fitter) -> Fitted:
+        structure = fitter.once(self, partial(self._structure, response))
+        # The levels of a proportion are binary, but Totals allow only a linear model.
+        given = isinstance(response, Number) or fitter.data.base.totals is not None
+        family = self.family if given else "binomial"
+        if family == "binomial":
+            require_binary(fitter, response)
+        plain, control = Outcome(structure.fixed, response, family), fitter.control
+        (block,) = fitter.solve(plain)
+        if family == "gaussian":
+            residual_sd(fitter, structure.fixed, block.theta[0], response)
+        rows = fitter.tables.sample, structure.columns, structure.spans
+        search = Search(*rows, response, family, fitter.data.size["sample"])
+        mode, converged = search.run(block.theta[0], control.tol, control.max_iter)
+        if not converged:
+            remedy = (
+                f"The search stopped at max_iter={control.max_iter}: more may help."
+                if mode.iterations >= control.max_iter
+                else f"The target may not vary within the levels of "
+                f"{structure.names[mode.variances.argmax()]!r}: then leave that term out."
+            )
+            raise ConvergenceError(
+                f"The SDs of {listing(structure.names)} in the model of {response.name!r} did "
+                f"not converge. {remedy}"
+            )
+        scale = response_moments(fitter, response).sd if family == "gaussian" else 1.0
+        return Fitted(structure, plain, mode, scale)
+
+
+def _require_variation(fitter: Fitter, structure: Structure) -> None:
+    """Fail for a term whose SD the sample cannot tell from the fixed effects or the residuals."""
+    metric, p = fitter.moments(structure.columns).metric, structure.fixed.width
+    explained = (metric[:p] * np.linalg.solve(metric[:p, :p], metric[:p])).sum(axis=0)
+    for name, span in zip(structure.names, structure.spans, strict=True):
+        shares = np.diag(metric)[span]
+        if np.count_nonzero(shares) < 2:
+            cause = "has a single level in the sample"
+        elif shares.sum() - explained[span].sum() < 1e-9:
+            cause = "has no differences between levels that the terms of outcome= do not fit"
+        elif np.count_nonzero(shares) >= fitter.data.size["sample"]:
+            cause = "has a level for each row of the sample"
+        else:
+            continue
+        raise InputError(
+            f"varying: {name!r} {cause}, so its SD cannot be estimated. Leave it out of varying=, "
+            "or use other levels."
+        )
+
+
+def _warn_of_new_levels(factor: Factor) -> None:
+    seen, reference = factor.weights["sample"] > 0, factor.weights.get("reference")
+    if reference is not None and (new := ~seen & (reference > 0)).any():
+        names = [factor.labels[code] for code in np.flatnonzero(new)]
+        near = labels.near_misses(names, [factor.labels[code] for code in np.flatnonzero(seen)])
+        warn(
+            f"{factor.name!r} has levels in the reference that the sample lacks: {listing(names)}, "
+            f"with {reference[new].sum() / reference.sum():.1%} of the population.{near} Their "
+            "varying intercepts are taken as 0, and the standard errors allow for that."
+        )
