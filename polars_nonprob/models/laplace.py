@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +21,11 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import mean_terms, residual_terms
 from polars_nonprob.models.curves import Response
 
-# The pull of a binomial β towards its start, for each row. It only matters under separation.
+# For each row, the pull of β towards its start that keeps a separated model finite.
 _ANCHOR = 1e-10
 _LONGEST_STEP = 2.0
-_LARGEST = {"gaussian": 1e10, "binomial": 400.0}
+# Beyond these variances, relative to the dispersion, the target is all but constant within levels.
+_LARGEST = {"gaussian": 1e6, "binomial": 100.0}
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,14 @@ class Mode:
         """The number of fixed effects."""
         return self.spans[0].start
 
-    @property
+    @cached_property
     def each(self) -> Floats:
         """The prior variance of each varying intercept."""
         return np.repeat(self.variances, [span.stop - span.start for span in self.spans])
+
+    def over_variance(self, u: Floats) -> Floats:
+        """u/τ, or 0 where τ is."""
+        return np.divide(u, self.each, out=np.zeros_like(u), where=self.each > 0)
 
     def inverse(self, *, with_fixed: bool = True) -> tuple[Floats, float]:
         """The covariance of θ, or of u given β, and the log determinant that its integral has.
@@ -90,8 +95,27 @@ class Point(NamedTuple):
     mode: Mode
 
 
+def _marginal(mode: Mode, covariance: Floats) -> tuple[Mode, Floats]:
+    """The mode with its scores made accurate, and Zᵀ V⁻¹ Z for the rows' marginal covariance V.
+
+    Where a level's rows outweigh its prior, both are small differences of large sums. There they
+    follow from u and from the `covariance` of the coefficients that are integrated out.
+    """
+    p, each, count = mode.fixed, mode.each, mode.each.size
+    rows = mode.gram[p:, -len(covariance) :]
+    informed = each * np.diag(mode.gram)[p:] > 1
+    prior = np.divide(1, each, out=np.zeros(count), where=informed)
+    precision = np.where(
+        np.outer(informed, informed),
+        np.diag(prior) - covariance[-count:, -count:] * np.outer(prior, prior),
+        mode.gram[p:, p:] - rows @ covariance @ rows.T,
+    )
+    score = np.append(mode.score[:p], np.where(informed, prior * mode.theta[p:], mode.score[p:]))
+    return replace(mode, score=score), precision
+
+
 def _point(value: float, by_level: Floats, precision: Floats, mode: Mode) -> Point:
-    """Add up over factors. `precision` is Zᵀ V⁻¹ Z, for the rows' marginal covariance V."""
+    """Add up the derivatives over each factor's levels."""
     starts = [span.start - mode.fixed for span in mode.spans]
     gradient = np.add.reduceat(by_level + np.diag(precision) / 2, starts)
     information = np.add.reduceat(np.add.reduceat(precision**2, starts), starts, axis=1) / 2
@@ -112,11 +136,14 @@ def _gaussian(start: Mode, squares: float, degrees: float, ratios: Floats, last:
     mode, p = replace(start, variances=ratios), start.fixed
     covariance, determinant = mode.inverse()
     step = covariance @ start.score
+    # One refinement, because a large ratio makes the intercept nearly collinear with a factor.
+    pull = mode.over_variance(step[p:])
+    step += covariance @ (start.score - start.gram @ step - np.append(np.zeros(p), pull))
     dispersion, score = (squares - step @ start.score) / degrees, start.score - start.gram @ step
-    precision = start.gram[p:, p:] - start.gram[p:] @ covariance @ start.gram[:, p:]
     mode = replace(mode, theta=start.theta + step, score=score, dispersion=dispersion)
+    mode, precision = _marginal(mode, covariance)
     value = (determinant + degrees * np.log(dispersion / squares * degrees)) / 2
-    return _point(value, -(score[p:] ** 2) / dispersion / 2, precision, mode)
+    return _point(value, -(mode.score[p:] ** 2) / dispersion / 2, precision, mode)
 
 
 def _binomial_sums(
@@ -162,12 +189,13 @@ class _Binomial:
                 break
             if count and length <= self.tol:
                 u, gram = mode.theta[p:], mode.gram[p:, p:]
-                penalty = np.divide(u**2, mode.each, out=np.zeros_like(u), where=mode.each > 0)
+                penalty = u @ mode.over_variance(u)
                 mode = replace(mode, theta=mode.theta + step, score=mode.score - mode.gram @ step)
-                shrunk, score = gram @ covariance, mode.score[p:]
-                slope = (bend[p:] - shrunk @ bend[p:] - score / 2) * score
-                value = (penalty.sum() + determinant) / 2 - likelihood
-                return _point(value, slope, gram - shrunk @ gram, mode)
+                mode, precision = _marginal(mode, covariance)
+                score = mode.score[p:]
+                slope = (bend[p:] - gram @ (covariance @ bend[p:]) - score / 2) * score
+                value = (penalty + determinant) / 2 - likelihood
+                return _point(value, slope, precision, mode)
             damping = damping / 2 if count > 2 and length > before else min(1.0, damping * 1.2)
             step *= min(damping, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
             mode, before = replace(mode, theta=mode.theta + step), length
@@ -182,10 +210,12 @@ class _Binomial:
     def _step(self, mode: Mode, covariance: Floats, through: Floats, shift: Floats) -> Floats:
         """Newton's step, with u eliminated."""
         p, gram = mode.fixed, mode.gram
-        free = mode.score + gram[:, p:] @ mode.theta[p:]
+        dropped = np.where(mode.each > 0, 0.0, mode.theta[p:])
+        score = mode.score + gram[:, p:] @ dropped
+        of_u = score[p:] - mode.over_variance(mode.theta[p:])
         reduced = gram[:p, :p] - through @ gram[p:, :p] + mode.anchor * np.eye(p)
-        beta = np.linalg.solve(reduced, free[:p] - shift - self._pull(mode) - through @ free[p:])
-        return np.append(beta, covariance @ free[p:] - through.T @ beta - mode.theta[p:])
+        beta = np.linalg.solve(reduced, score[:p] - shift - self._pull(mode) - through @ of_u)
+        return np.append(beta, covariance @ of_u - through.T @ beta - dropped)
 
 
 @dataclass(frozen=True)
@@ -198,6 +228,7 @@ class Search:
     response: Response
     family: str
     size: float
+    separated: bool
 
     def run(self, beta: Floats, tol: float, max_iter: int) -> tuple[Mode, bool]:
         """Search from the coefficients of the model without intercepts. Says if it converged."""
@@ -207,7 +238,7 @@ class Search:
             nothing = np.zeros((theta.size - beta.size,) * 2)
             work = partial(_binomial_sums, self.columns, self.response, start, nothing)
             gram, score, _, _ = self.table.sum(work)
-            start = replace(start, gram=gram, score=score, anchor=_ANCHOR * self.size)
+            start = replace(start, gram=gram, score=score, anchor=_ANCHOR * self.size * self.separated)
             if np.diag(gram)[self.spans[0]].sum() < 100 * start.anchor:
                 # The fixed effects predict every row, and leave nothing to vary.
                 return start, True
@@ -241,7 +272,8 @@ class Search:
                 break
             free, step = (s > 0) | (gradient < 0), np.zeros_like(s)
             step[free] = -np.linalg.solve(hessian[np.ix_(free, free)], gradient[free])
-            if np.abs(step).max() <= max(10 * tol, 1e-9) or np.abs(gradient[free]).max() < 1e-9:
+            # The gain that the step promises may also be lost in the rounding of the sums.
+            if np.abs(step).max() <= 10 * tol or -step @ gradient < 1e-18 * self.size:
                 return replace(point.mode, iterations=iteration), True
             step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
             slack = 1e-6 + (1e-13 + tol / 10) * abs(point.value)

@@ -28,6 +28,8 @@ from polars_nonprob.models.newton import Root
 from polars_nonprob.models.outcome import Glm, OutcomeModel
 from polars_nonprob.models.sd_posterior import Posterior
 
+_DOUBTFUL = 4.0
+
 
 class MixedLayout(Layout):
     """The columns of the fixed effects, then one for every level of each varying term."""
@@ -60,7 +62,7 @@ class Fitted:
     plain
         The model without varying intercepts.
     scale
-        The prior mean of the SDs.
+        The prior mode of the SDs: about half the SD of the response on the scale of η.
     """
 
     structure: Structure
@@ -181,20 +183,27 @@ class Multilevel(OutcomeModel):
         if family == "gaussian":
             residual_sd(fitter, structure.fixed, block.theta[0], response)
         rows = fitter.tables.sample, structure.columns, structure.spans
-        search = Search(*rows, response, family, fitter.data.size["sample"])
+        separated = bool(fitter.roots[plain].drifting.any())
+        search = Search(*rows, response, family, fitter.data.size["sample"], separated)
         mode, converged = search.run(block.theta[0], control.tol, control.max_iter)
         if not converged:
             remedy = (
                 f"The search stopped at max_iter={control.max_iter}: more may help."
                 if mode.iterations >= control.max_iter
-                else f"The target may not vary within the levels of "
-                f"{structure.names[mode.variances.argmax()]!r}: then leave that term out."
+                else f"The target hardly varies within the levels of "
+                f"{structure.names[mode.variances.argmax()]!r}: merge levels, or leave it out."
             )
             raise ConvergenceError(
                 f"The SDs of {listing(structure.names)} in the model of {response.name!r} did "
                 f"not converge. {remedy}"
             )
-        scale = response_moments(fitter, response).sd if family == "gaussian" else 1.0
+        if family == "binomial" and (sd := np.sqrt(mode.variances.max())) > _DOUBTFUL:
+            warn(
+                f"{structure.names[mode.variances.argmax()]!r} has an SD of {sd:.1f} in the model "
+                f"of {response.name!r}, so many of its levels have outcomes that are all alike. "
+                "Laplace's approximation is poor there, as are the intervals of small domains."
+            )
+        scale = response_moments(fitter, response).sd / 2 if family == "gaussian" else 1.0
         return Fitted(structure, plain, mode, scale)
 
 

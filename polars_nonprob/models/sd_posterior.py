@@ -38,7 +38,10 @@ class Posterior:
 
     @classmethod
     def of(cls, mode: Mode, scale: float) -> Posterior:
-        """Integrate under exponential priors of the SDs, with the mean `scale`."""
+        """Integrate under the prior density s exp(−s/`scale`) of each SD s.
+
+        Near 0 that is flat in the variance. One that is flat in s gives intervals too short.
+        """
         added, errors = np.zeros_like(mode.gram), []
         for k, span in enumerate(mode.spans):
             others = replace(mode, variances=mode.variances * (np.arange(len(mode.spans)) != k))
@@ -62,12 +65,12 @@ class Posterior:
 
 def _integrate(roots: Floats, pull: Floats, variance: float, scale: float) -> tuple[Floats, float]:
     """The change in the intercepts' mean squared error, and the SD's own."""
-    low, high = 1e-7 * scale, max(30 * scale, 10 * np.sqrt(variance))
+    low, high = 1e-8 * scale, max(30 * scale, 10 * np.sqrt(variance))
     for _ in range(3):
         sds = np.geomspace(low, high, _POINTS)
         growth = 1 + np.outer(sds**2, roots)
         left = sds[:, None] ** 2 / growth
-        density = (left @ pull**2 - np.log(growth).sum(axis=1)) / 2 - sds / scale + np.log(sds)
+        density = (left @ pull**2 - np.log(growth).sum(axis=1)) / 2 - sds / scale + 2 * np.log(sds)
         inside = np.flatnonzero(density > density.max() - 18)
         low, high = sds[max(inside[0] - 1, 0)], sds[min(inside[-1] + 1, _POINTS - 1)]
     weight = np.exp(density - density.max())
