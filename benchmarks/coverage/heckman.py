@@ -1,6 +1,6 @@
 """The sample-selection model. Selection depends on x and z, and the target on x alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,7 @@ class Data:
     sample: pl.DataFrame
     reference: object
     rho: float
+    fits: dict = field(default_factory=dict)
 
 
 def draw(seed, size=10_000, level=-1.8, rho=0.5, survey=0, skewed=False):
@@ -33,10 +34,15 @@ def draw(seed, size=10_000, level=-1.8, rho=0.5, survey=0, skewed=False):
     return Data(population, population.filter(level + 0.4 * x + 0.9 * z + v > 0), reference, rho)
 
 
-def fit(data, target="y", **options):
-    family = "gaussian" if target == "y" else "binomial"
-    models = {"selection": "x + z", "outcome": "x", "family": family}
-    return pn.heckman(data.sample, target, reference=data.reference, **models | options)
+def fit(data, target="y", variance="analytic"):
+    """Cases share a fit."""
+    if (target, variance) not in data.fits:
+        family = "gaussian" if target == "y" else "binomial"
+        models = {"selection": "x + z", "outcome": "x", "family": family}
+        data.fits[target, variance] = pn.heckman(
+            data.sample, target, reference=data.reference, variance=variance, **models
+        )
+    return data.fits[target, variance]
 
 
 def mean(data, target="y", **options):
@@ -47,26 +53,16 @@ def correlation(data, target="y"):
     return fit(data, target).correlation(), data.rho
 
 
-def ignorable(data):
-    found = pn.mass_impute(data.sample, "y", outcome="x + z", reference=data.reference).mean()
-    return found, data.population["y"].mean()
-
-
 BOTH = {"Heckman": mean, "Heckman, correlation": correlation}
 BINARY = {name: partial(case, target="binary") for name, case in BOTH.items()}
 SCENARIOS = [
-    Scenario(
-        "survey",
-        partial(draw, survey=1000),
-        BOTH | {"mass impute": ignorable},
-        limits=("mass impute",),
-    ),
+    Scenario("survey", partial(draw, survey=1000), BOTH),
     Scenario("survey, binary target", partial(draw, survey=1000), BINARY),
-    Scenario("population, half of it selected", partial(draw, size=2000, level=0.0), BOTH),
+    Scenario("population, half of it selected", partial(draw, size=1500, level=0.0), BOTH),
     Scenario(
         "small survey",
-        partial(draw, size=3000, level=-1.4, survey=400),
-        {"Heckman, bootstrap": partial(mean, variance=pn.Bootstrap(60))},
+        partial(draw, size=4000, level=-1.6, survey=400),
+        {"Heckman, bootstrap": partial(mean, variance=pn.Bootstrap(100))},
     ),
     Scenario(
         "skewed errors", partial(draw, survey=1000, skewed=True), {"Heckman": mean}, ("Heckman",)

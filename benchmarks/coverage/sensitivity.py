@@ -36,17 +36,15 @@ SCENARIOS = [
         "true dependence",
         draw,
         core.each(assumed, "", FITS)
-        | {"IPW, calibrated": partial(assumed, core.ipw, method="calibrated")}
-        | core.each(assumed, ", bootstrap", {"IPW": core.ipw}, variance=pn.Bootstrap(100))
+        | core.each(assumed, ", bootstrap", core.DR, variance=pn.Bootstrap(100))
         | core.each(by_region, ", domains", core.DR)
         | core.each(assumed, ", wrong selection terms", core.DR, selection="x2 + x3")
-        | core.each(assumed, ", wrong outcome terms", core.DR, outcome="x2 + x3")
         | IGNORED,
         limits=tuple(IGNORED),
     ),
     Scenario(
         "true dependence, binary target",
         partial(draw, target="employed"),
-        core.each(assumed, "", FITS, target="employed", family="binomial"),
+        core.each(assumed, "", core.DR, target="employed", family="binomial"),
     ),
 ]

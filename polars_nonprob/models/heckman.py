@@ -24,7 +24,7 @@ from polars_nonprob.models.propensity import Selection
 
 # α at ρ = 0.99, beyond which an estimate counts as lying on the boundary, and where searches end.
 _BOUNDARY, _WALL = 2.65, 3.2
-_STARTS = (-0.5, 0.5)
+_STARTS = (0.0, -1.3, 1.3)
 # Half the 95% point of χ² with one degree of freedom.
 _RIVAL = 1.92
 
@@ -103,10 +103,13 @@ class Selected(Equations):
         return Setup(best.theta, units, fitter.data.size["sample"])
 
     def _peaks(self, fitter: Fitter) -> list[_Peak]:
-        """The likelihood is not concave in ρ, so it is climbed from either sign. Best first."""
+        """The likelihood is not concave in ρ, so it is climbed from several. Best first."""
 
         def climb(full: Fitter) -> list[_Peak]:
-            peaks = [_climb(self, full, start) for start in self._starts(full)]
+            peaks: list[_Peak] = []
+            for start in self._starts(full):
+                if (peak := _climb(self, full, start, peaks)) is not None:
+                    peaks.append(peak)
             return sorted(peaks, key=lambda peak: -np.nan_to_num(peak.height, nan=-np.inf))
 
         return fitter.once(("peaks", self), climb)
@@ -157,9 +160,9 @@ class Selected(Equations):
                 f"{furthest(self.plain, drifting[0] * 1.0)}: the outcomes there are all alike. The "
                 "limit of the predictions is used, so these rows add nothing to the standard error."
             )
-        best, other = self._peaks(fitter)
-        first, second = np.tanh([self._alpha(best.theta), self._alpha(other.theta)])
-        if abs(first - second) > 0.1 and best.height - other.height < _RIVAL:
+        best, *others = self._peaks(fitter)
+        if others and best.height - others[0].height < _RIVAL:
+            first, second = np.tanh([self._alpha(best.theta), self._alpha(others[0].theta)])
             warn(
                 f"The likelihood of {name!r} has its maximum at a correlation of {first:.2f}, and "
                 f"is almost as high at {second:.2f}. The intervals do not allow for the second."
@@ -187,20 +190,24 @@ def _expansion(model: Selected, theta: Floats, chunk: Chunk) -> tuple[float, Flo
     return float(np.vdot(count, value)), gradient, hessian
 
 
-def _climb(model: Selected, fitter: Fitter, theta: Floats) -> _Peak:
-    """Newton steps with every curvature made negative, shortened until the likelihood rises."""
-    table, place = fitter.tables.sample, model.plain.columns.width
+def _climb(model: Selected, fitter: Fitter, theta: Floats, known: list[_Peak]) -> _Peak | None:
+    """Newton steps with every curvature made negative, shortened until the likelihood rises.
+
+    The result is None if they lead to a `known` peak.
+    """
+    table, place, waiting = fitter.tables.sample, model.plain.columns.width, True
     height, gradient, hessian = table.sum(partial(_expansion, model, theta))
-    for count in range(fitter.control.max_iter):
+    for _ in range(fitter.control.max_iter):
         if not np.isfinite(hessian).all():
             break
         # α waits at first, until the other parameters suit it, so that the climbs stay apart.
-        free = np.flatnonzero((np.arange(theta.size) != place) | (count > 1))
+        free = np.flatnonzero((np.arange(theta.size) != place) | (not waiting))
         roots, basis = np.linalg.eigh(hessian[np.ix_(free, free)])
         step, least = np.zeros_like(theta), 1e-12 * np.abs(roots).max()
         step[free] = basis @ (basis.T @ gradient[free] / np.maximum(np.abs(roots), least))
-        if count > 1 and (step @ gradient < 1e-7 or abs(theta[place]) > _WALL - 0.1):
+        if not waiting and (step @ gradient < 1e-7 or abs(theta[place]) > _WALL - 0.1):
             break
+        waiting = waiting and float(step @ gradient) > 0.02 * fitter.data.size["sample"]
         room = min(0.5, _WALL - theta[place] * np.sign(step[place]))
         step *= room / max(np.abs(step[place:]).max(), room)
         for _ in range(20):
@@ -211,6 +218,8 @@ def _climb(model: Selected, fitter: Fitter, theta: Floats) -> _Peak:
             step /= 3
         else:
             break
+        if any(abs(theta[place] - p.theta[place]) < 0.1 and height <= p.height for p in known):
+            return None
     return _Peak(theta, height)
 
 

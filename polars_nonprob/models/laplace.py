@@ -238,7 +238,9 @@ class Search:
             nothing = np.zeros((theta.size - beta.size,) * 2)
             work = partial(_binomial_sums, self.columns, self.response, start, nothing)
             gram, score, _, _ = self.table.sum(work)
-            start = replace(start, gram=gram, score=score, anchor=_ANCHOR * self.size * self.separated)
+            start = replace(
+                start, gram=gram, score=score, anchor=_ANCHOR * self.size * self.separated
+            )
             if np.diag(gram)[self.spans[0]].sum() < 100 * start.anchor:
                 # The fixed effects predict every row, and leave nothing to vary.
                 return start, True

@@ -128,8 +128,8 @@ def unsupported(model: str) -> OptionError:
     """The error for a model that cannot be refitted."""
     return OptionError(
         f"sensitivity() does not apply to this fit's {model}. It needs ipw or doubly_robust with "
-        "method 'mle', 'calibrated' or 'gee' and an unpenalised GLM, without trim=, a learner "
-        "or minimize_bias. Make such a fit with update()."
+        "method 'mle', 'calibrated' or 'gee' and a GLM, refitted if it has a penalty, and without "
+        "trim=, learner= or minimize_bias=. Make such a fit with update()."
     )
 
 

@@ -117,9 +117,8 @@ def _parameters(solved: Solved, response: Response) -> list[Parameters]:
         solved, partial(model.blocks, response=response), [matrix[:, fitted.active]]
     )
     variance = variance + _missed(solved, fitted, matrix)
-    variance[:count][parameters.infinite(solved, *solved.fitter.solve(fitted.plain), fixed)] = (
-        np.nan
-    )
+    (plain,) = solved.fitter.solve(fitted.plain)
+    variance[:count][parameters.infinite(solved, plain, fixed)] = np.nan
     names, sds, errors = list(structure.names), np.sqrt(mode.variances), fitted.posterior.sd_errors
     if fitted.plain.family == "gaussian":
         names, sds = [*names, "Residual"], np.append(sds, np.sqrt(mode.dispersion))

@@ -75,4 +75,4 @@ def combinations(
 def infinite(solved: Solved, block: Block, matrix: Floats) -> Mask:
     """The combinations of a block's coefficients that tend to infinity."""
     drifting = solved.fitter.roots[block.equations].drifting[0]
-    return matrix[:, drifting[block.equations.spans[block.position]]].any(axis=1)
+    return np.count_nonzero(matrix[:, drifting[block.equations.spans[block.position]]], axis=1) > 0

@@ -134,7 +134,12 @@ def test_selection_is_rs_probit_when_half_the_population_joins(r):
 
 @pytest.mark.parametrize(
     ("family", "variance"),
-    [("binomial", pn.Bootstrap(150)), ("gaussian", pn.Jackknife(80)), ("gaussian", pn.BRR(128))],
+    [
+        ("binomial", pn.Bootstrap(150)),
+        ("gaussian", pn.Jackknife(80)),
+        ("gaussian", pn.BRR(128)),
+        ("gaussian", pn.MiniBootstrap(80)),
+    ],
 )
 def test_replicates_agree_with_the_sandwich(family, variance):
     found = fit(family=family, variance=variance).mean(by="area")
@@ -214,11 +219,18 @@ def test_warns_without_an_exclusion_restriction(options, message):
     assert message in str(caught[0].message)
 
 
-def test_two_peaks_are_pointed_out():
-    population, sample, _ = make(3, 3000, rho=0.0)
-    with pytest.warns(pn.NonprobWarning) as caught:
-        fit(sample, outcome="x + z", reference=pn.Population(population)).mean()
-    assert "almost as high" in str(caught[-1].message)
+@pytest.mark.filterwarnings("ignore:There is no exclusion")
+def test_the_higher_of_two_peaks_is_found_and_the_other_pointed_out():
+    population, sample, _ = make(0, 3000, rho=-0.2)
+
+    def rho(skew):
+        y = (pl.col("x") + (skew * (pl.col("y") - 3 - pl.col("x")) / 2).exp()).alias("y")
+        found = fit(sample, target=y, outcome="x + z", reference=pn.Population(population))
+        return found.correlation()["estimate"].item()
+
+    assert rho(0.3) > 0.8
+    with pytest.warns(pn.NonprobWarning, match="almost as high"):
+        assert rho(0.26) < 0
 
 
 @pytest.mark.parametrize("level", [0, 2])

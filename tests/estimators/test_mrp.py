@@ -66,7 +66,8 @@ def test_against_lme4_with_a_crossed_term_and_a_new_level(r):
     sample = SAMPLE.filter(pl.col("area") != "a03")
     expected = r(
         """library(lme4)
-        show <- function(m) c(fixef(m), sapply(VarCorr(m)[c("area", "sector", "area:sector")], sqrt),
+        show <- function(m) c(fixef(m),
+          sapply(VarCorr(m)[c("area", "sector", "area:sector")], sqrt),
           weighted.mean(predict(m, rows, type = "response", allow.new.levels = TRUE), rows$d))
         f <- y ~ x + (1 | area) + (1 | sector) + (1 | area:sector)
         c(show(lmer(f, sample, control = lmerControl("bobyqa"))),
@@ -128,7 +129,9 @@ def test_variances_against_integration_by_brute_force(sd):
 
 
 @FAMILIES
-@pytest.mark.parametrize("variance", [pn.Bootstrap(300), pn.Jackknife(150), pn.BRR(128)])
+@pytest.mark.parametrize(
+    "variance", [pn.Bootstrap(300), pn.Jackknife(150), pn.BRR(128), pn.MiniBootstrap(150)]
+)
 def test_replicates_agree_with_the_posterior_even_without_rows(family, variance):
     found = fit(SAMPLE.filter(pl.col("area") != "a05"), family=family)
     resampled = found.update(variance=variance)
@@ -245,6 +248,17 @@ def test_a_separated_fixed_effect_predicts_its_limit(level):
     for name in ("estimate", "se_sample"):
         assert groups.filter(group="k")[name].item() == pytest.approx(rest[name].item(), rel=1e-4)
     assert part(found, "outcome")["se"][1] is None
+
+
+@FAMILIES
+def test_levels_with_very_many_rows(family):
+    found = [fit(SAMPLE.with_columns(w=w), family=family, case_weights="w") for w in (1e5, 1e7)]
+    assert_same(*(part(f, "sd").head(2).drop("se") for f in found), 1e-3)
+
+
+def test_a_large_sd_on_the_logit_scale_is_doubted():
+    with pytest.warns(pn.NonprobWarning, match="approximation is poor"):
+        fit(make(0, sd=7.0)[0], family="binomial").mean()
 
 
 def test_a_target_of_zeros():
