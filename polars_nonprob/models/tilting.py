@@ -54,7 +54,7 @@ class Refit(Equations):
     def setup(self, fitter: Fitter) -> Setup:
         first = self.fitted.equations
         setup = fitter.once(("setup", first), first.setup)
-        return Setup(fitter.solve(first)[0].theta[0], setup.units, setup.scale)
+        return Setup(self.fitted.theta[0], setup.units, setup.scale)
 
     def failure(self, fitter: Fitter, root: Root) -> str:
         return (
@@ -106,10 +106,11 @@ class TiltedWeight(OfBlock):
 
 @dataclass(frozen=True)
 class TiltedOutcome(Refit):
-    """Σ_sample exp(−δ (y − m₀)) (y − m) x = 0, where m₀ is as fitted.
+    """Σ_sample exp(−δ (y − m₀)) (y − m) x = Σ_sample (y − m₀) x, where m₀ is as fitted.
 
     Under the logit link these weights turn the sample's distribution of y given x into that of
-    the units outside it, whose mean m is what keeps the estimate doubly robust.
+    the units outside it, whose mean m is what keeps the estimate doubly robust. The right side is
+    0 unless a penalty has shrunk m₀.
     """
 
     family: str
@@ -120,16 +121,16 @@ class TiltedOutcome(Refit):
         before, slope_before = residual_terms(self.family, eta[1], y)
         tilt = np.exp(-self.dependence * before)
         score = tilt * residual
-        slopes = {(0, 0): tilt * slope, (0, 1): -self.dependence * slope_before * score}
-        return RowTerms({0: score}, slopes)
+        slopes = {(0, 0): tilt * slope, (0, 1): -(self.dependence * score + 1) * slope_before}
+        return RowTerms({0: score - before}, slopes)
 
 
 def unsupported(model: str) -> OptionError:
     """The error for a model that cannot be refitted."""
     return OptionError(
         f"sensitivity() does not apply to this fit's {model}. It needs ipw or doubly_robust with "
-        "method 'mle', 'calibrated' or 'gee' and a GLM, refitted if it has a penalty, and without "
-        "trim=, learner= or minimize_bias=. Make such a fit with update()."
+        "method 'mle', 'calibrated' or 'gee' and a GLM, without trim=, learner= or minimize_bias=. "
+        "Make such a fit with update()."
     )
 
 

@@ -252,7 +252,8 @@ def test_a_separated_fixed_effect_predicts_its_limit(level):
 
 @FAMILIES
 def test_levels_with_very_many_rows(family):
-    found = [fit(SAMPLE.with_columns(w=w), family=family, case_weights="w") for w in (1e5, 1e7)]
+    rows = ROWS.with_columns(pl.col("d") * 1e6)
+    found = [fit(SAMPLE.with_columns(w=w), rows, family, case_weights="w") for w in (1e5, 1e7)]
     assert_same(*(part(f, "sd").head(2).drop("se") for f in found), 1e-3)
 
 

@@ -225,3 +225,22 @@ def test_fits_that_are_refused(world):
     ]:
         with pytest.raises(pn.NonprobError, match=message):
             fit.sensitivity()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"penalty": pn.Penalty("scad", strength=0.02)},
+        {"penalty": pn.Penalty("lasso", strength=0.02, refit=False), "variance": None},
+    ],
+)
+def test_penalised_models_are_taken_as_fitted(world, options):
+    fit = robust(world, **options)
+    found = fit.sensitivity([0, 0.3])
+    assert_same(found.drop("dependence", "effective_size").head(1), fit.mean(), 1e-6)
+    assert found["estimate"][1] < found["estimate"][0] - 0.1
+
+
+def test_matching_is_refused(world):
+    with pytest.raises(pn.OptionError, match="outcome model"):
+        robust(world, model=pn.PMM()).sensitivity(0)
