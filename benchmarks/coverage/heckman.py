@@ -62,7 +62,7 @@ SCENARIOS = [
     Scenario(
         "small survey",
         partial(draw, size=4000, level=-1.6, survey=400),
-        {"Heckman, bootstrap": partial(mean, variance=pn.Bootstrap(100))},
+        {"Heckman, bootstrap": partial(mean, variance=pn.Bootstrap(60))},
     ),
     Scenario(
         "skewed errors", partial(draw, survey=1000, skewed=True), {"Heckman": mean}, ("Heckman",)

@@ -83,6 +83,6 @@ SCENARIOS = [
     Scenario("population, binary target", draw, cases(target="binary")),
     Scenario("areas that differ little", partial(draw, sd=0.2), cases()),
     Scenario(
-        "survey", partial(draw, survey=2000), cases(", bootstrap", variance=pn.Bootstrap(100))
+        "survey", partial(draw, survey=2000), cases(", bootstrap", variance=pn.Bootstrap(60))
     ),
 ]

@@ -36,7 +36,7 @@ SCENARIOS = [
         "true dependence",
         draw,
         core.each(assumed, "", FITS)
-        | core.each(assumed, ", bootstrap", core.DR, variance=pn.Bootstrap(100))
+        | core.each(assumed, ", bootstrap", core.DR, variance=pn.Bootstrap(60))
         | core.each(by_region, ", domains", core.DR)
         | core.each(assumed, ", wrong selection terms", core.DR, selection="x2 + x3")
         | IGNORED,
