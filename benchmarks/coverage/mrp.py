@@ -82,7 +82,5 @@ SCENARIOS = [
     Scenario("population", draw, cases()),
     Scenario("population, binary target", draw, cases(target="binary")),
     Scenario("areas that differ little", partial(draw, sd=0.2), cases()),
-    Scenario(
-        "survey", partial(draw, survey=2000), cases(", bootstrap", variance=pn.Bootstrap(60))
-    ),
+    Scenario("survey", partial(draw, survey=2000), cases(", bootstrap", variance=pn.Bootstrap(60))),
 ]
