@@ -244,3 +244,14 @@ def test_penalised_models_are_taken_as_fitted(world, options):
 def test_matching_is_refused(world):
     with pytest.raises(pn.OptionError, match="outcome model"):
         robust(world, model=pn.PMM()).sensitivity(0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"trim": 20}, *({"method": m} for m in ("wvl", "membership", "classes", "kernel"))],
+)
+def test_other_selection_models_are_refused(world, options):
+    survey = world.design(world.rows.with_columns(in_sample=pl.col("psu") < 3))
+    fit = ipw(world, reference=survey, **options)
+    with pytest.raises(pn.OptionError, match=r"sensitivity\(\) does not apply"):
+        fit.sensitivity(0)
