@@ -64,9 +64,13 @@ WITHOUT = {ALONE: partial(mean, "IPW", penalty=pn.Penalty(keep_predictors=False,
 LINEAR = {f"{name}, linear": partial(mean, name) for name in MODELS}
 
 SCENARIOS = [
-    Scenario("base", draw, PENALISED | WITHOUT, limits=(ALONE,)),
-    Scenario("50 noise covariates", partial(draw, noise=50), PENALISED),
+    Scenario("base", draw, PENALISED | WITHOUT, limits=(ALONE,), runs=500),
+    Scenario("50 noise covariates", partial(draw, noise=50), PENALISED, runs=500),
     Scenario(
-        "non-linear", curved, {"doubly robust, boosting": boosted} | LINEAR, limits=tuple(LINEAR)
+        "non-linear",
+        curved,
+        {"doubly robust, boosting": boosted} | LINEAR,
+        limits=tuple(LINEAR),
+        runs=500,
     ),
 ]

@@ -18,12 +18,7 @@ from polars_nonprob.errors import OptionError
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import VarianceMethod
 from polars_nonprob.options.weighting import (
-    Classes,
-    Kernel,
-    Membership,
-    Trim,
     TrimLike,
-    TwoArm,
     as_trim,
 )
 from polars_nonprob.results.fit import Fit
@@ -33,7 +28,6 @@ if TYPE_CHECKING:
     from polars_nonprob.models.margins import Quantiles
     from polars_nonprob.models.outcome import Glm
 
-__all__ = ["Classes", "Kernel", "Membership", "Trim", "TwoArm", "calibrate", "poststratify"]
 
 Method: TypeAlias = Literal["raking", "linear", "logit", "empirical_likelihood"]
 QuantilesLike: TypeAlias = Mapping[str, Sequence[float] | Mapping[float, float]]

@@ -14,8 +14,6 @@ from polars_nonprob.options.variance import Resampling, VarianceMethod
 from polars_nonprob.results.fit_base import FrameT
 from polars_nonprob.results.fit_models import HeckmanFit
 
-__all__ = ["HeckmanFit", "heckman"]
-
 HeckmanFamily = Literal["gaussian", "binomial"]
 
 

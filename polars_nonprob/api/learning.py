@@ -102,10 +102,12 @@ def chance_model(call: Call, terms: Terms) -> SelectionModel:
     assert isinstance(model, Propensity)
     if penalty.keep_predictors:
         call.inputs.require_targets("keep_predictors=True")
-    predictors = None
+    predictors, rule = None, penalty.rule or "1se"
     if "outcome" not in given and penalty.refit and penalty.keep_predictors is not False:
         # A strength is on the scale of its own loss, so the targets' is cross-validated.
-        predictors = PenalisedGlm(terms, "gaussian", replace(penalty, strength=None))
+        predictors = PenalisedGlm(terms, "gaussian", replace(penalty, strength=None, rule=rule))
+    if "outcome" not in given and len(penalty.strengths or ()) != 1:
+        penalty = replace(penalty, rule=rule)
     return PenalisedPropensity(terms, model.method, model.link, penalty, predictors)
 
 

@@ -15,8 +15,6 @@ from polars_nonprob.options.variance import VarianceMethod
 from polars_nonprob.results.fit_base import FrameT
 from polars_nonprob.results.fit_models import MrpFit
 
-__all__ = ["MrpFit", "mrp"]
-
 MrpFamily = Literal["gaussian", "binomial"]
 
 

@@ -35,9 +35,9 @@ class Namespace:
     ipw = _method(estimators.ipw)
     mass_impute = _method(estimators.mass_impute)
     doubly_robust = _method(estimators.doubly_robust)
-
-
-for _module in (calibration, two_arm, nonignorable, heckman, mrp):
-    for _name in _module.__all__:
-        if _name.islower():
-            setattr(Namespace, _name, _method(getattr(_module, _name)))
+    calibrate = _method(calibration.calibrate)
+    poststratify = _method(calibration.poststratify)
+    two_arm = _method(two_arm.two_arm)
+    nonignorable = _method(nonignorable.nonignorable)
+    heckman = _method(heckman.heckman)
+    mrp = _method(mrp.mrp)

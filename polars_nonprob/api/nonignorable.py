@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from polars_nonprob.estimators.nonignorable import Joint
     from polars_nonprob.models.identification import Specification
 
-__all__ = ["NonignorableFit", "nonignorable"]
 
 Method: TypeAlias = Literal["sample_likelihood", "empirical_likelihood", "two_sample"]
 Kind: TypeAlias = Literal["model", "greg", "hajek", "ei", "population"]

@@ -18,8 +18,6 @@ from polars_nonprob.options.variance import Resampling, VarianceMethod
 from polars_nonprob.results.fit_base import FrameT
 from polars_nonprob.results.fit_two_arm import TwoArmFit
 
-__all__ = ["TwoArmFit", "two_arm"]
-
 Likelihood: TypeAlias = Literal["exact", "clw", "wvl"]
 SurveyModel: TypeAlias = Literal["auto", "normal", "logistic"]
 _TOL, _MAX_ITER, _IMPUTATIONS = 1e-8, 100, 100

@@ -34,7 +34,8 @@ class Penalty:
         or 0.05 if there are more columns than rows.
     rule
         ``"min"`` takes the λ of least cross-validated loss, and ``"1se"`` the largest within one
-        standard error of that.
+        standard error of that. The default is ``"min"``, but in `ipw` ``"1se"``, because there
+        each needless column adds bias to the weights.
     concavity
         3.7 for SCAD and 3 for MCP by default.
     keep
@@ -58,7 +59,7 @@ class Penalty:
     folds: int = 10
     path_length: int = 100
     path_end: float | None = None
-    rule: Rule = "min"
+    rule: Rule | None = None
     concavity: float | None = None
     keep: str | Sequence[str] = ()
     ridge: float = 0.0
@@ -69,7 +70,8 @@ class Penalty:
 
     def __post_init__(self) -> None:
         checks.choice("kind", self.kind, Kind)
-        checks.choice("rule", self.rule, Rule)
+        if self.rule is not None:
+            checks.choice("rule", self.rule, Rule)
         checks.whole("folds", self.folds, 2)
         checks.whole("path_length", self.path_length, 2)
         checks.between("ridge", self.ridge, 0, 1, closed="low")
@@ -91,8 +93,9 @@ class Penalty:
             length = self.path_length != 100 and self.path_length
             checks.unused("when strength= is given", path_length=length, path_end=self.path_end)
             if len(strengths) == 1:
-                folds, rule = self.folds != 10 and self.folds, self.rule != "min" and self.rule
-                checks.unused("to a single strength", folds=folds, rule=rule)
+                checks.unused(
+                    "to a single strength", folds=self.folds != 10 and self.folds, rule=self.rule
+                )
 
     @property
     def strengths(self) -> list[float] | None:
