@@ -1,4 +1,7 @@
-"""Matching: python -m benchmarks.matching [--write], or with ``rule`` the costs behind search="auto"."""
+"""Matching: python -m benchmarks.matching [--write]
+
+With the argument ``rule``, it measures the costs behind search="auto" instead.
+"""
 
 import sys
 import time
@@ -35,7 +38,8 @@ def on_mixed():
         "our own GLM imputation",
         imputation(work.terms, family="binomial"),
     )
-    call = f'outcome = y ~ {" + ".join(work.terms)}, family_outcome = "binomial", method_outcome = "pmm"'
+    call = f'outcome = y ~ {" + ".join(work.terms)}, family_outcome = "binomial"'
+    call += ', method_outcome = "pmm"'
     yield beside(
         "the same", ours, "nonprobsvy", peers.time_nonprobsvy(work.sample, work.survey.frame, call)
     )
@@ -81,7 +85,8 @@ def many_dimensions():
         abs(found["exact"]["estimate"] - found["approximate"]["estimate"]) / found["exact"]["se"]
     )
     work = (
-        f"approximate NN, 100,000 donors, 200,000 rows, 64 columns (recall {fitted.summary()['recall'].item():.3f}, "
+        f"approximate NN, 100,000 donors, 200,000 rows, 64 columns "
+        f"(recall {fitted.summary()['recall'].item():.3f}, "
         f"estimate moved by {moved:.2f} SE, after a start-up of {warm_up:.0f} s)"
     )
     return beside(work, found["approximate"]["time"], "our exact search", found["exact"]["time"])
@@ -101,7 +106,8 @@ def rule():
         built = time.perf_counter()
         graph.query(points[:size] + 0.01, 6)
         print(
-            f"{name}: {built - start:.3g} s to build and {time.perf_counter() - built:.3g} s to ask, for {size} points"
+            f"{name}: {built - start:.3g} s to build "
+            f"and {time.perf_counter() - built:.3g} s to ask, for {size} points"
         )
 
 

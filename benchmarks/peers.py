@@ -29,7 +29,7 @@ def has_r(package):
 
 
 def time_r(package, setup, timed, repeats=1, **frames):
-    """The shortest time of `timed` in seconds, with `frames` already in R. None without the package."""
+    """The shortest time of `timed` in seconds on `frames`, or None without the package."""
     if not has_r(package):
         print(f"R's {package} is not installed, so it is left out.")
         return None

@@ -39,7 +39,8 @@ def on_wide():
         )
 
     kept = fit("scad").coefficients().collect()["term"].to_list()[1:]
-    call = f"outcome = y ~ {' + '.join(work.terms)}, control_inference = control_inf(vars_selection = TRUE)"
+    call = f"outcome = y ~ {' + '.join(work.terms)}"
+    call += ", control_inference = control_inf(vars_selection = TRUE)"
     ours, theirs = (
         best(lambda: fit("scad").mean().collect()),
         peers.time_nonprobsvy(sample, work.survey.frame, call),
@@ -70,7 +71,8 @@ def on_wide():
 
 def on_vacancies(files):
     ours = best(lambda: vacancy_fit(files, penalty="scad", minimize_bias=True).mean().collect(), 3)
-    control = ", control_inference = control_inf(bias_correction = TRUE, vars_combine = TRUE, vars_selection = TRUE)"
+    control = ", control_inference = control_inf(bias_correction = TRUE, vars_combine = TRUE"
+    control += ", vars_selection = TRUE)"
     call = in_r(["region", "private", "nace", "size"], "single_shift", control)
     theirs = peers.time_nonprobsvy(*map(pl.scan_csv, files), call)
     return beside(

@@ -23,11 +23,43 @@ class Entry:
         return self.function(sample, target, reference=reference, **models | self.options | options)
 
 
+DISTANCE = "a distance on the columns as they are changes with their units"
+FEW = pn.Penalty(path_length=6, path_end=0.1, folds=3)
+
 ESTIMATORS = {
     "ipw": Entry(pn.ipw, ("selection",)),
     "mass_impute": Entry(pn.mass_impute, ("outcome",)),
     "doubly_robust": Entry(pn.doubly_robust, ("selection", "outcome")),
-    "calibrate": Entry(pn.calibrate, ("on",)),
     "ipw_two_arm": Entry(pn.ipw, ("selection",), {"method": "two_arm"}),
     "ipw_kernel": Entry(pn.ipw, ("selection",), {"method": "kernel"}),
+    "calibrate": Entry(pn.calibrate, ("on",)),
+    "nn": Entry(
+        pn.mass_impute,
+        ("outcome",),
+        {"model": pn.NN(bias_correction=True)},
+        exempt={"scale": DISTANCE},
+    ),
+    "pmm": Entry(pn.mass_impute, ("outcome",), {"model": pn.PMM(bias_correction=True)}),
+    "penalty": Entry(
+        pn.mass_impute, ("outcome",), {"penalty": FEW}, exempt={"wide": "a penalty allows that"}
+    ),
+    "mrp": Entry(
+        pn.mrp,
+        ("outcome",),
+        {"varying": "area"},
+        exempt={"domains": "area is the varying factor, whose empty levels get estimates"},
+    ),
+    "heckman": Entry(
+        pn.heckman,
+        ("selection", "outcome"),
+        extra={"selection": ["pull"]},
+        exempt={"binary": "normal errors do not suit a binary target"},
+    ),
+    "nonignorable": Entry(
+        pn.nonignorable,
+        ("selection", "outcome"),
+        {"method": "empirical_likelihood"},
+        extra={"selection": ["y"], "outcome": ["lift"]},
+        exempt=dict.fromkeys(("binary", "targets"), "selection names the target y"),
+    ),
 }

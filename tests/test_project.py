@@ -171,7 +171,8 @@ def test_files_as_spreadsheets_save_them(shared, tmp_path, monkeypatch, kind):
 
 
 def test_the_import_is_light():
-    code = "import sys, polars_nonprob; print(sorted({'numpy', 'scipy', 'numba', 'tqdm', 'altair'} & set(sys.modules)))"
+    heavy = {"numpy", "scipy", "numba", "tqdm", "altair"}
+    code = f"import sys, polars_nonprob; print(sorted({heavy} & set(sys.modules)))"
     assert python("-c", code).strip() == "[]"
 
 
@@ -193,7 +194,8 @@ def test_an_install_where_nothing_can_be_written(tmp_path):
         ignore=shutil.ignore_patterns("__pycache__"),
     )
     (blocked := package / "kernels/__pycache__").touch()
-    code = "import numpy; from polars_nonprob.kernels import sums; print(sums.__file__, sums.describe(numpy.ones(3), numpy.ones(3))[0])"
+    code = "import numpy; from polars_nonprob.kernels import sums; "
+    code += "print(sums.__file__, sums.describe(numpy.ones(3), numpy.ones(3))[0])"
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     assert python("-c", code, PYTHONPATH=str(tmp_path), **homes).split() == [
         str(package / "kernels/sums.py"),

@@ -22,7 +22,8 @@ class Scenario:
     `draw(seed)` gives the data. `cases` maps a label to a function of the data, which returns a
     frame of estimates and the true value of each of its rows. A frame with several rows, as for
     domains, is tabulated over all of them. `limits` names the cases whose assumptions the
-    scenario breaks, which are starred and not expected to cover. Costly scenarios have fewer `runs`.
+    scenario breaks, which are starred and not expected to cover.
+    Costly scenarios have fewer `runs`.
     """
 
     name: str
@@ -65,4 +66,5 @@ def table_rows(scenario, runs):
             ratio = (np.sqrt((se**2).mean(axis=0)) / error.std(axis=0, ddof=1)).mean()
             bias = max(error.mean(axis=0), key=abs)
             figures = f"{bias:+.3f} | {ratio:.2f} | {hit.mean():.3f}"
-        yield f"| {scenario.name} | {label}{star} | {figures} | {len(runs) - len(done)} | {len(runs)} |"
+        counts = f"{len(runs) - len(done)} | {len(runs)}"
+        yield f"| {scenario.name} | {label}{star} | {figures} | {counts} |"

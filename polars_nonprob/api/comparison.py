@@ -46,7 +46,10 @@ def plot_comparison(
     by: ColumnList | None = None,
     level: float | None = None,
 ) -> Any:
-    """An Altair chart of `compare`, from its arguments or from its result. `level` is 0.95 by default."""
+    """An Altair chart of `compare`, from its arguments or from its result.
+
+    `level` is 0.95 by default.
+    """
     require("altair", "plot")
     if isinstance(fits, pl.DataFrame | pl.LazyFrame):
         checks.unused("to a frame of estimates", by=by, level=level)

@@ -112,7 +112,7 @@ def chance_model(call: Call, terms: Terms) -> SelectionModel:
 
 
 def joined(chance: SelectionModel, mean: OutcomeModel) -> tuple[SelectionModel, OutcomeModel]:
-    """Make two models on the same terms keep the union of the columns that their penalties choose."""
+    """Make two models on the same terms keep the union of the columns that they choose."""
     from polars_nonprob.estimators.matching import Matching
     from polars_nonprob.models.penalised.choice import PenalisedGlm, PenalisedPropensity
 

@@ -243,7 +243,7 @@ class Matching(OutcomeModel):
             if abs(bias) > se / 2 + 1e-12 * abs(estimate):
                 remedy = "Pass bias_correction=True, or use a smaller k."
                 if self._observed:
-                    remedy = "match='observed' is biased for a binary or coarse target: use match='predicted'."
+                    remedy = "match='observed' is biased for a binary or coarse target."
                 warn(
                     f"The matching bias of {response.name!r} is estimated at {bias:.3g}, which is "
                     f"{abs(bias) / se:.2g} standard errors, so its interval may not cover. {remedy}"

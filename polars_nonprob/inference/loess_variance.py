@@ -46,7 +46,7 @@ def _pulled(
     moments: dict[Any, Floats],
     chunk: Chunk,
 ) -> tuple[Floats, Floats, Floats]:
-    """γ by response, as (responses, bins, terms, domains); Σ α e² φ alike; and Σ c² e² by domain."""
+    """γ and Σ α e² φ, each as (responses, bins, terms, domains), and Σ c² e² by domain."""
     surface, found = curves[0].surfaces[0], slopes(chunk)
     grid, domain, count = surface.grid, domain_of(domains, chunk), domains.count
     slope = [found[curve.token][0] for curve in curves]

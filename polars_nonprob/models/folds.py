@@ -89,7 +89,7 @@ def _keyed(keys: FoldKeys, chunk: Chunk) -> tuple[Hashes, Floats]:
 
 
 def reference_folds(table: Table, design: Design | None, keys: FoldKeys, folds: int) -> Reweighting:
-    """A survey's first-stage units are dealt within strata. A population has no noise to hold out."""
+    """A survey's first-stage units are dealt within strata. A population is in every fold."""
     if design is None:
         return _Even(folds)
     found, counts = table.gather(partial(_keyed, keys))

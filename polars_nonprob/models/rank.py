@@ -45,7 +45,8 @@ def candidates(fitter: Fitter, layout: Layout, model: str) -> Columns:
     varies[0] |= not layout.slots[0].parts
     if dropped := [layout.names[k] for k in np.flatnonzero(~varies)]:
         warn(
-            f"These columns are constant, and were dropped from the {model}: {listing(dropped, 10)}."
+            f"These columns are constant, and were dropped from the {model}: "
+            f"{listing(dropped, 10)}."
         )
     return Columns(layout, np.flatnonzero(varies))
 

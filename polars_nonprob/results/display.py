@@ -95,5 +95,7 @@ def as_html(study: Study, arguments: Mapping[str, Any]) -> str:
     estimates = f"<p><em>{_PENDING}</em></p>"
     if rows:
         body = "".join(row("td", texts) for texts in rows)
-        estimates = f'<table style="margin-top:8px"><thead>{row("th", header)}</thead><tbody>{body}</tbody></table>'
-    return f"<div><p><strong>{escape(study.estimator.name)} fit</strong></p><table>{settings}</table>{estimates}</div>"
+        head = f"<thead>{row('th', header)}</thead>"
+        estimates = f'<table style="margin-top:8px">{head}<tbody>{body}</tbody></table>'
+    title = f"<p><strong>{escape(study.estimator.name)} fit</strong></p>"
+    return f"<div>{title}<table>{settings}</table>{estimates}</div>"

@@ -70,9 +70,9 @@ class DiagnosticMethods(FitBase[FrameT]):
         return self._own(distances(self._study, terms))
 
     def overlap(self, *, bins: int = 20) -> FrameT:
-        """Bins of the propensity from ``lower`` to ``upper``, with each one's share of three things.
+        """Bins of the propensity from ``lower`` to ``upper``, with three shares in each.
 
-        Those are the ``reference``, and the sample ``unweighted`` and ``weighted``.
+        They are of the ``reference``, and the sample ``unweighted`` and ``weighted``.
         """
         from polars_nonprob.results.diagnostics import overlap
 

@@ -132,12 +132,23 @@ class Plots:
             title="Sample less reference, in standard deviations",
             axis=alt.Axis(tickCount=7),
         )
-        points = alt.Chart(data).mark_point(filled=True, size=55, opacity=0.9).encode(
-            x=x,
-            y=alt.Y("term:N", sort=worst.get_column("term").head(_MOST_ROWS).to_list(), title=None, axis=alt.Axis(grid=True)),
-            color=_colours(alt, {k: v for k, v in colours.items() if k in data.get_column("kind")}),
-            tooltip=["term:N", "kind:N", "value:Q"],
-        )  # fmt: skip
+        points = (
+            alt.Chart(data)
+            .mark_point(filled=True, size=55, opacity=0.9)
+            .encode(
+                x=x,
+                y=alt.Y(
+                    "term:N",
+                    sort=worst.get_column("term").head(_MOST_ROWS).to_list(),
+                    title=None,
+                    axis=alt.Axis(grid=True),
+                ),
+                color=_colours(
+                    alt, {k: v for k, v in colours.items() if k in data.get_column("kind")}
+                ),
+                tooltip=["term:N", "kind:N", "value:Q"],
+            )
+        )
         guides = alt.Chart(pl.DataFrame({"value": [-0.1, 0.1]})).mark_rule(
             color=_GREY, strokeDash=[4, 4]
         )

@@ -102,8 +102,8 @@ class RowChecker:
             else "Recode them, or filter their rows out."
         )
         raise InputError(
-            f"The {self.reader.query.side if fitted else 'frame'} has values of {found.name!r} that "
-            f"the fit has not seen or cannot use: {listing(values)}.{near} {remedy}"
+            f"The {self.reader.query.side if fitted else 'frame'} has values of {found.name!r} "
+            f"that the fit has not seen or cannot use: {listing(values)}.{near} {remedy}"
         )
 
 

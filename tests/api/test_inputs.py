@@ -55,7 +55,15 @@ def case(request):
     world = make_world(size=2500, survey_size=300)
     # Values that every type holds exactly.
     exact = (x * 64).round() / 64
-    return Case(request.param, world.sample.with_columns(exact), world.rows.with_columns(exact))
+    # Instruments: `pull` is higher in the sample and unrelated to y, and `lift` predicts y.
+    pull = (pl.col("z") * 1000).sin().alias("pull")
+    noise = y - 0.8 * x - 0.4 * (g.rank("dense") - 1) + 0.5 * flag
+    people = world.population.select("z", lift=(noise + (pl.col("z") * 77).sin()))
+    sample, rows = (
+        f.with_columns(exact).join(people, on="z", maintain_order="left")
+        for f in (world.sample, world.rows)
+    )
+    return Case(request.param, sample.with_columns(pull + 0.6), rows.with_columns(pull * 2))
 
 
 @pytest.fixture(scope="module")
@@ -76,19 +84,26 @@ def blank(frame):
 
 
 SAME = {
-    "order": lambda c: replace(c, sample=c.sample.reverse()[::-1, ::-1].reverse(), rows=c.rows.sort("x")),
+    "order": lambda c: replace(
+        c, sample=c.sample.reverse()[::-1, ::-1].reverse(), rows=c.rows.sort("x")
+    ),
     "chunks": lambda c: replace(c, sample=in_chunks(c.sample), rows=in_chunks(c.rows)),
     "extra columns": lambda c: c.change(both=[pl.lit(None).alias("0"), pl.lit([1]).alias("key")]),
     "categorical": lambda c: c.change(sample=g.cast(pl.Categorical)),
     "enum": lambda c: c.change(rows=g.cast(pl.Enum(["a", "unused", "b", "c"]))),
     "codes": lambda c: c.change(
-        sample=CODE.cast(pl.String).str.zfill(2), rows=CODE.cast(pl.Float32), terms="x + C(g) + flag"
+        sample=CODE.cast(pl.String).str.zfill(2),
+        rows=CODE.cast(pl.Float32),
+        terms="x + C(g) + flag",
     ),
     "boolean": lambda c: c.change(sample=flag.cast(pl.Boolean), rows=words("Yes", "no")),
     "words": lambda c: c.change(sample=words("TRUE", "false"), rows=words("yes", "No ")),
-    "factor of words": lambda c: c.unless("coding").change(rows=words("Yes", "no"), terms="x + g + C(flag)"),
+    "factor of words": lambda c: c.unless("coding").change(
+        rows=words("Yes", "no"), terms="x + g + C(flag)"
+    ),
     "widths": lambda c: c.change(
-        sample=[x.cast(pl.Float32), flag.cast(pl.UInt8)], rows=[x.cast(pl.Decimal(12, 6)), flag.cast(pl.Int128)]
+        sample=[x.cast(pl.Float32), flag.cast(pl.UInt8)],
+        rows=[x.cast(pl.Decimal(12, 6)), flag.cast(pl.Int128)],
     ),
     "dates": lambda c: c.unless("scale").change(
         both=(pl.lit(dt.date(2020, 1, 1)) + pl.duration(days=(x * 64).cast(int))).alias("x"),
@@ -99,7 +114,7 @@ SAME = {
     "offset": lambda c: c.change(both=x + 1e9),
     "odd levels": lambda c: c.change(both=g.replace({"a": " a:[1]*", "b": "^.*$", "c": "żółć 東"})),
     "blank rows": lambda c: replace(c, sample=blank(c.sample), rows=blank(c.rows)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", SAME)
@@ -217,17 +232,27 @@ ERRORS = {
     "reference has no column 'party'": lambda c: c.fit(terms="x + party"),
     r"position 5[^$]*\^": lambda c: c.fit(terms="x + * g"),
     "sample lacks: 'd'": lambda c: c.unless("levels").change(rows=spoiled(g, "d")).mean(),
-    "differ only by.*'A ' and 'a'": lambda c: c.unless("levels").change(rows=spoiled(g, "A ")).mean(),
-    "Unicode form": lambda c: c.unless("levels").change(
-        sample=g.replace("a", "é"), rows=g.replace("a", unicodedata.normalize("NFD", "é"))
-    ).mean(),
+    "differ only by.*'A ' and 'a'": lambda c: (
+        c.unless("levels").change(rows=spoiled(g, "A ")).mean()
+    ),
+    "Unicode form": lambda c: (
+        c.unless("levels")
+        .change(sample=g.replace("a", "é"), rows=g.replace("a", unicodedata.normalize("NFD", "é")))
+        .mean()
+    ),
     "both '0?2' and '0?2'": lambda c: c.change(
         both=CODE, sample=spoiled(g.cast(pl.String), "02"), terms="x + C(g)"
     ).mean(),
     r"'g' is text in the sample.*C\(g\)": lambda c: c.change(rows=CODE).mean(),
-    r"stored as text.*\d,\d": lambda c: c.change(both=TEXT.str.replace(".", ",", literal=True)).mean(),
-    r"stored as text.*\d 200": lambda c: c.change(both=((ROW % 9).cast(pl.String) + " 200").alias("x")).mean(),
-    r"stored as text.*\d%": lambda c: c.change(both=((ROW % 50).cast(pl.String) + "%").alias("x")).mean(),
+    r"stored as text.*\d,\d": lambda c: c.change(
+        both=TEXT.str.replace(".", ",", literal=True)
+    ).mean(),
+    r"stored as text.*\d 200": lambda c: c.change(
+        both=((ROW % 9).cast(pl.String) + " 200").alias("x")
+    ).mean(),
+    r"stored as text.*\d%": lambda c: c.change(
+        both=((ROW % 50).cast(pl.String) + "%").alias("x")
+    ).mean(),
     "stored as text.*'NA'": lambda c: c.change(sample=spoiled(TEXT, "NA")).mean(),
     "'x' in 2 rows.*nulls='drop'": lambda c: c.change(sample=spoiled(x, None)).mean(),
     "'y' in 2 rows": lambda c: c.change(sample=spoiled(y, np.nan)).mean(),
@@ -240,21 +265,27 @@ ERRORS = {
     "pop_size=10 is below": lambda c: c.mean(pop_size=10),
     "'party' is text": lambda c: c.mean(target="party"),
     "'y' holds numbers stored as text": lambda c: c.change(sample=y.cast(pl.String)).mean(),
-    "single cluster.*lonely=": lambda c: c.change(rows=pl.col("psu") * (pl.col("stratum") > 0)).mean(),
+    "single cluster.*lonely=": lambda c: c.change(
+        rows=pl.col("psu") * (pl.col("stratum") > 0)
+    ).mean(),
     "sample is empty": lambda c: replace(c, sample=c.sample.clear()).mean(),
     "reference is empty": lambda c: c.change(rows=d * 0).mean(),
     "more rows than columns": lambda c: replace(
         c.unless("wide"), sample=c.sample.group_by("g").head(1), terms="x + g + z"
     ).mean(),
-    "constant or collinear in the sample but not": lambda c: c.unless("collinear").change(sample=flag * 0).mean(),
+    "constant or collinear in the sample but not": lambda c: (
+        c.unless("collinear").change(sample=flag * 0).mean()
+    ),
     "links= does not apply": lambda c: c.fit(links="logit"),
     "nulls='omit'": lambda c: c.fit(nulls="omit"),
     "reference is a DataFrame": lambda c: c.fit(reference=c.rows),
     "by='n' has the name": lambda c: c.change(both=g.alias("n")).fit().mean(by="n"),
-    "'id' has at least .* levels": lambda c: replace(
-        c, sample=pl.concat([c.sample] * 70), rows=c.rows.with_columns(d * 70)
-    ).change(both=("u" + ROW.cast(pl.String)).alias("id")).mean(terms="x + id"),
-}  # fmt: skip
+    "'id' has at least .* levels": lambda c: (
+        replace(c, sample=pl.concat([c.sample] * 70), rows=c.rows.with_columns(d * 70))
+        .change(both=("u" + ROW.cast(pl.String)).alias("id"))
+        .mean(terms="x + id")
+    ),
+}
 
 
 @pytest.mark.parametrize("message", ERRORS)

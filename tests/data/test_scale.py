@@ -210,7 +210,7 @@ def test_a_full_disk_is_a_clear_error(world, monkeypatch):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_the_work(tmp_path):
-    """The bootstrap would take minutes. After the interrupt, its thread must end and the fit still work."""
+    """The bootstrap would hold the fit for minutes. After the interrupt, it must let go."""
     script = """
         import os, signal, threading
         signal.signal(signal.SIGINT, signal.default_int_handler)

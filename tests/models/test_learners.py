@@ -22,7 +22,7 @@ def robust(world, **options):
 
 
 def test_odds_become_propensities(world):
-    """In a saturated model π is the sample's count over the survey's weighted count, not n/(n + N)."""
+    """In a saturated model π is n/N in each level, not n/(n + N)."""
     sample = pl.concat([world.sample] * 5)
     options = {"selection": "g", "reference": world.survey, "variance": None}
     expected = pn.ipw(sample, **options).weights()["propensity"]

@@ -23,7 +23,8 @@ def test_agrees_with_r(world, r):
         ("n", sample[np.repeat(np.arange(sample.height), sample["n"])]),
     ):
         calls = [
-            f'predict(loess(y ~ {terms}, s, span = {span}, degree = {degree}, surface = "direct"), b)'
+            f"predict(loess(y ~ {terms}, s, span = {span}, degree = {degree}, "
+            'surface = "direct"), b)'
             for terms, span, degree in CASES
         ]
         options = {"reference": world.design(rows), "case_weights": weights}

@@ -107,10 +107,12 @@ def test_selection_paths_are_optimal(noisy, method, link, kind):
 def test_fixed_strengths_agree_with_glmnet(noisy, r):
     cases = [("gaussian", 0), ("binomial", 0), ("binomial", 0.5), ("poisson", 0.2)]
     calls = [
-        f'as.numeric(coef(glmnet(x, s${FAMILIES[family][0]}, "{family}", alpha = {1 - ridge}, lambda = 0.02, thresh = 1e-18)))'
+        f'as.numeric(coef(glmnet(x, s${FAMILIES[family][0]}, "{family}", '
+        f"alpha = {1 - ridge}, lambda = 0.02, thresh = 1e-18)))"
         for family, ridge in cases
     ]
-    code = f"library(glmnet); x <- model.matrix(~ {' + '.join(ALL)}, s)[, -1]; list({', '.join(calls)})"
+    code = f"library(glmnet); x <- model.matrix(~ {' + '.join(ALL)}, s)[, -1]; "
+    code += f"list({', '.join(calls)})"
     for (family, ridge), expected in zip(
         cases, r(code, s=noisy.sample).reshape(4, -1), strict=True
     ):

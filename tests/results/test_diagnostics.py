@@ -62,7 +62,8 @@ def test_residuals_and_effective_size(fit, world):
 
 
 def test_likelihoods_agree_with_r(fit, world, r):
-    code = """lapply(list(glm(y ~ x + g + flag, gaussian, s), glm(binary ~ x + g + flag, binomial, s),
+    code = """lapply(list(glm(y ~ x + g + flag, gaussian, s),
+    glm(binary ~ x + g + flag, binomial, s),
     glm(count ~ x + g + flag, poisson, s), glm(joined ~ x + g + flag, binomial("probit"), p)),
     function(m) c(logLik(m), AIC(m)))"""
     people = world.population.with_columns(

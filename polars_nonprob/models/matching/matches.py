@@ -151,10 +151,11 @@ class Neighbours:
         """Each donor point's neighbours without one of its own units, of which it has `counts`."""
         rest, own = np.maximum(1 - 1 / counts, 0), np.arange(counts.size)
         return [
-            None if (searcher := self.searchers[r % len(self.searchers)]) is None
+            None
+            if (searcher := self.searchers[r % len(self.searchers)]) is None
             else self._search(r, searcher.donors, (own, weight * rest))
             for r, weight in enumerate(self.weight)
-        ]  # fmt: skip
+        ]
 
 
 class Matches:

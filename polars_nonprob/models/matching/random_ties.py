@@ -42,10 +42,17 @@ class RandomMatches:
         order = np.lexsort((self.donors.directory.keys, gives))
         keys, seed = self.queries.directory.keys, fitter.control.seed
         self.entries = [
-            None if found is None
-            else _draw(matches, found, asks, (order, gives[order], weight[order]), _uniform(keys, seed, weight))
+            None
+            if found is None
+            else _draw(
+                matches,
+                found,
+                asks,
+                (order, gives[order], weight[order]),
+                _uniform(keys, seed, weight),
+            )
             for found, weight in zip(neighbours.found, self.weight, strict=True)
-        ]  # fmt: skip
+        ]
 
     @cached_property
     def shares(self) -> list[sparse.csr_array | None]:
@@ -78,7 +85,7 @@ def _draw(
     donors: tuple[Integers, Integers, Floats],
     uniform: Floats,
 ) -> tuple[Integers, Integers, Floats, Floats]:
-    """Keep all closer donors, and pick the rest at equal steps from a random start along the ties."""
+    """Keep the closer donors, and pick among the ties at equal steps from a random start."""
     order, point, weight = donors
     share, tied, _ = found.shares(matches.k, matches.neighbours.rule.by_distance)
     first = np.searchsorted(point, np.arange(found.points + 1))
