@@ -263,7 +263,7 @@ ERRORS = {
     "'flag' .* 2 rows of the sample: inf": lambda c: c.mean(case_weights=spoiled(flag, np.inf)),
     "normalised, multiply": lambda c: c.change(rows=d / d.mean()).mean(),
     "pop_size=10 is below": lambda c: c.mean(pop_size=10),
-    "'party' is text": lambda c: c.mean(target="party"),
+    "'party' is text": lambda c: c.unless("binary").mean(target="party"),
     "'y' holds numbers stored as text": lambda c: c.change(sample=y.cast(pl.String)).mean(),
     "single cluster.*lonely=": lambda c: c.change(
         rows=pl.col("psu") * (pl.col("stratum") > 0)
