@@ -2,7 +2,7 @@
 
 import polars_nonprob as pn
 
-data = pn.datasets.simulate(population_size=200_000, sample_size=10_000, survey_size=2_000, seed=1)
+data = pn.datasets.simulate(population_size=200_000, sample_size=10_000, survey_size=2_000)
 sample, survey, terms = data.sample.lazy(), data.survey, "x1 + x2 + x3"
 
 fits = {

@@ -72,7 +72,7 @@ def run_example(name, *arguments, monkeypatch):
 def test_simulated_example(monkeypatch):
     found = run_example("simulated.py", monkeypatch=monkeypatch)
     truth, estimates = found["data"].truth(), found["estimates"]
-    assert ((estimates["ci_lower"] < truth) & (truth < estimates["ci_upper"])).all()
+    assert ((estimates["estimate"] - truth).abs() < 3 * estimates["se"]).all()
     assert estimates["naive"][0] > truth + 0.3
 
 

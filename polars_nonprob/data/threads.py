@@ -34,6 +34,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def thread_count() -> int:
+    """The configured number of threads, or else Polars' own."""
+    return settings().threads or pl.thread_pool_size()
+
+
 def in_pool() -> bool:
     """Whether the caller runs on the pool, where further work must stay serial."""
     return getattr(_local, "in_pool", False)
@@ -41,7 +46,7 @@ def in_pool() -> bool:
 
 def ordered(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """Yield ``work(item)`` in order. Only a few results are held ahead of the consumer."""
-    threads = settings().threads or pl.thread_pool_size()
+    threads = thread_count()
     if threads == 1 or len(items) < 2 or in_pool():
         for item in items:
             check_cancelled()

@@ -75,6 +75,11 @@ class Variable:
     roots: tuple[str, ...] = field(compare=False)
     basis: Basis | None = None
 
+    @classmethod
+    def derived(cls, name: str, role: Role) -> Variable:
+        """A variable that a model computes from others, so that no frame is read for it."""
+        return cls(name, role, name, pl.lit(None), ())
+
     @property
     def plain(self) -> bool:
         """Whether this is a column as it stands, not a computed value."""

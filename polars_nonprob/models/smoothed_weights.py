@@ -14,7 +14,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.layout import Columns, Layout
@@ -106,7 +105,7 @@ def _classes(full: Fitter, grid: Grid, count: int) -> Columns:
         if min(below[0], above[0]) >= _LEAST_UNITS - 1e-9 and min(below[1], above[1]) > 0:
             cuts.append(last + 1)
             before = here
-    variable = Variable("class", "factor", "class", pl.lit(None), ())
+    variable = Variable.derived("class", "factor")
     classes = _Class(grid, np.array(cuts, np.int64))
     return Columns(Layout(Terms(((variable,),), intercept=False), {variable: classes}))
 

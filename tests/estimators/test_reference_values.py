@@ -71,6 +71,8 @@ def test_nhanes_replicate_weights(shared, nhanes):
         assert found["se_reference"].item() == pytest.approx(0.0070576444, rel=1e-7)
 
 
+# About one replicate in 500 puts region 6's survey total below its count in the register.
+@pytest.mark.filterwarnings(r"ignore:\d of 2,000 replicates failed")
 @pytest.mark.parametrize("estimator", ["ipw", "mi", "dr"])
 def test_bootstrap_agrees_with_the_sandwich(vacancies, estimator):
     row = {"estimator": estimator, "method": "mle", "link": "logit", "family": "binomial"}

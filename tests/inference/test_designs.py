@@ -133,7 +133,7 @@ CASES = [design for design, _ in DESIGNS[1:]] + [
 
 @pytest.mark.parametrize("design", CASES)
 @pytest.mark.parametrize(
-    "method", [pn.Bootstrap(40), pn.Jackknife(6), pn.Jackknife(900), pn.BRR(32, fay=0.2)], ids=str
+    "method", [pn.Bootstrap(90), pn.Jackknife(6), pn.Jackknife(900), pn.BRR(32, fay=0.2)], ids=str
 )
 def test_replicates_reproduce_the_variance_of_totals(world, rows, lonely_rows, design, method):
     """Averaged over seeds and many variables, with weights that are never negative."""

@@ -206,7 +206,8 @@ def test_ipw_keeps_what_predicts_the_target(noisy, reference):
     assert (
         set(alone.coefficients()["term"]) == set(chosen.filter(model="selection")["term"]) > {"x"}
     )
-    assert alone.coefficients().height < fit.coefficients().height
+    # With totals, the selection model's own choice already holds every predictor.
+    assert (alone.coefficients().height < fit.coefficients().height) == (reference != "totals")
 
 
 def test_each_model_has_its_own_penalty_or_the_union(noisy):
@@ -220,7 +221,8 @@ def test_each_model_has_its_own_penalty_or_the_union(noisy):
 
     assert "z" in set(kept(fit, "outcome")) - set(kept(fit, "selection"))
     assert len(kept(fit.update(penalty={"outcome": strict}), "selection")) == 10
-    union = [TERMS, "z", *(name for name in NOISE if name in fit.coefficients()["term"])]
+    assert set(fit.coefficients()["term"]) == {"Intercept", "x", "g[c]", "flag", "z"}
+    union = ["x", pl.col("g") == "c", "flag", "z"]
     plain = fit.update(penalty=None, selection=union, outcome=union)
     for option in ("combine", "minimize_bias"):
         assert_same(

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
-import polars as pl
 
+from polars_nonprob.data.threads import thread_count
 from polars_nonprob.errors import ConvergenceError, require
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.hierarchical.density import Density
-from polars_nonprob.options.config import settings
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ def sample(density: Density, sampling: Sampling, seed: int) -> tuple[Floats, Mas
         draws=sampling.draws,
         tune=sampling.warmup,
         chains=sampling.chains,
-        cores=min(sampling.chains, settings().threads or pl.thread_pool_size()),
+        cores=min(sampling.chains, thread_count()),
         seed=int(np.random.SeedSequence(seed).generate_state(1)[0]),
         target_accept=sampling.target_accept,
         save_warmup=False,
