@@ -65,31 +65,22 @@ def embedded(rows, rng, shift=0.0, dimensions=256):
 
 
 def many_dimensions():
-    """Both searches on one thread, once each. pynndescent has compiled before the clock starts."""
+    """The exact search once, and the approximate one after a run that loads pynndescent."""
     rng = np.random.default_rng(1)
-    sample, rows = embedded(100_000, rng, 0.1, 64), embedded(200_000, rng, 0.0, 64).drop("y")
-    survey, found = pn.Survey(rows, weights=pl.col("column_0") * 0 + 50), {}
-
-    def fit(search, frame=sample):
-        return pn.mass_impute(
-            frame, "y", outcome=rows.columns, reference=survey, model=pn.NN(search=search)
-        )
-
-    start = time.perf_counter()
-    fit("approximate", sample.head(500)).update(reference=pn.Population(rows.head(1000))).mean()
-    warm_up = time.perf_counter() - start
-    for search in ("exact", "approximate"):
-        start, fitted = time.perf_counter(), fit(search)
-        found[search] = fitted.mean().row(0, named=True) | {"time": time.perf_counter() - start}
-    moved = (
-        abs(found["exact"]["estimate"] - found["approximate"]["estimate"]) / found["exact"]["se"]
-    )
+    sample, rows = embedded(50_000, rng, 0.1, 64), embedded(80_000, rng, 0.0, 64).drop("y")
+    survey, found = pn.Survey(rows, weights=pl.col("column_0") * 0 + 50), []
+    for search in ("exact", "approximate", "approximate"):
+        start, model = time.perf_counter(), pn.NN(search=search)
+        fit = pn.mass_impute(sample, "y", outcome=rows.columns, reference=survey, model=model)
+        found.append(fit.mean().row(0, named=True) | {"time": time.perf_counter() - start})
+    exact, first, warm = found
     work = (
-        f"approximate NN, 100,000 donors, 200,000 rows, 64 columns "
-        f"(recall {fitted.summary()['recall'].item():.3f}, "
-        f"estimate moved by {moved:.2f} SE, after a start-up of {warm_up:.0f} s)"
+        f"approximate NN, 50,000 donors, 80,000 rows, 64 columns "
+        f"(recall {fit.summary()['recall'].item():.3f}, "
+        f"estimate moved by {abs(exact['estimate'] - warm['estimate']) / exact['se']:.2f} SE, "
+        f"{first['time']:.0f} s the first time in a process)"
     )
-    return beside(work, found["approximate"]["time"], "our exact search", found["exact"]["time"])
+    return beside(work, warm["time"], "our exact search", exact["time"])
 
 
 def rule():

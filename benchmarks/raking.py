@@ -1,7 +1,7 @@
-"""python -m benchmarks.raking [--rows 10000000] [--peers PYTHON] [--write]
+"""python -m benchmarks.raking [--peers PYTHON] [--write]
 
 Rakes `register` to its survey, beside Polars' own scan and group_by, balance and svy. The target is
-at most twice the time of Polars.
+at most twice the time of Polars at 10M rows. The peers run on 1M.
 """
 
 import argparse
@@ -29,13 +29,9 @@ def peer(python, name, folder):
     return found
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--peers", default=sys.executable, help="a Python with balance and svy")
-    parser.add_argument("--write", action="store_true", help="put the table in the docs")
-    options = parser.parse_args()
-    load = workload("register", options.rows)
+def timings(rows, python=None):
+    """Table rows for one size, with the peers if a Python is given for them."""
+    load = workload("register", rows)
 
     def grouped():
         return load.sample.group_by(*load.terms, "y").agg(pl.len()).collect()
@@ -48,14 +44,20 @@ def main():
         ("Polars' scan and `group_by`", floor, None),
         ("`calibrate(...).mean()`, with its SE", report.best(raked), raked()["estimate"][0]),
     ]
-    for name in ("balance", "svy"):
-        if found := peer(options.peers, name, load.folder):
+    for name in ("balance", "svy") if python else ():
+        if found := peer(python, name, load.folder):
             timed.append((f"{name} {found[0]}, one run, no SE", *found[1:]))
-    rows = [
-        (work, f"{seconds:.2f}", f"{seconds / floor:.1f}", "" if mean is None else f"{mean:.6f}")
-        for work, seconds, mean in timed
-    ]
-    header = (f"`register`, {options.rows:,} rows", "seconds", "times Polars", "estimate")
+    for work, seconds, mean in timed:
+        estimate = "" if mean is None else f"{mean:.6f}"
+        yield f"{rows:,}", work, f"{seconds:.3f}", f"{seconds / floor:.1f}", estimate
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", default=sys.executable, help="a Python with balance and svy")
+    parser.add_argument("--write", action="store_true", help="put the table in the docs")
+    rows = [*timings(10**7), *timings(10**6, parser.parse_args().peers)]
+    header = ("rows of `register`", "work", "seconds", "times Polars", "estimate")
     report.publish("raking", header, rows)
 
 
