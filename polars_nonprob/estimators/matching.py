@@ -17,6 +17,7 @@ from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.variables import SIDES, Variable
 from polars_nonprob.errors import InputError, listing, warn
+from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.inference.sandwich import Sandwich
 from polars_nonprob.inference.sums import Part, Sums
 from polars_nonprob.models.curves import AtMost, Curve, Observed, Prediction, Response
@@ -180,7 +181,7 @@ class Matching(OutcomeModel):
         leader = _leader(response)
 
         def choose(full: Fitter) -> int:
-            variances = [_mean(full, self._matched(full, leader, k, False))[1] for k in self._grid]
+            variances = [_variance(full, self._matched(full, leader, k, False)) for k in self._grid]
             return self._grid[int(np.argmin(variances))]
 
         return fitter.once(("k", self, leader), choose)
@@ -238,8 +239,14 @@ class Matching(OutcomeModel):
     def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
         super().review(fitter, responses)
         for response in () if self.settings.bias_correction else responses:
-            estimate, variance = _mean(fitter, self.prediction(fitter, response))
-            bias, se = self._bias(fitter, response, estimate), np.sqrt(variance)
+            imputed = self.prediction(fitter, response)
+            total = fitter.tables.reference.sum(partial(_total, imputed))
+            estimate = total / fitter.data.size["reference"]
+            bias = self._bias(fitter, response, estimate)
+            # The whole variance is costly, and a bias far below one part of it cannot matter.
+            if abs(bias) < _survey_error(fitter, imputed, estimate) / 10:
+                continue
+            se = np.sqrt(_variance(fitter, imputed))
             if abs(bias) > se / 2 + 1e-12 * abs(estimate):
                 remedy = "Pass bias_correction=True, or use a smaller k."
                 if self._observed:
@@ -276,11 +283,21 @@ def _leader(response: Response) -> Response:
     return response.number if isinstance(response, AtMost) else response
 
 
-def _mean(fitter: Fitter, imputed: Curve) -> tuple[float, float]:
-    """The imputed mean and its analytic variance."""
+def _survey_error(fitter: Fitter, imputed: Curve, mean: float) -> float:
+    """The standard error of the imputed mean if the imputed values were observed."""
+    view = fitter.data.base
+    if view.design is None:
+        return 0.0
+    (values,) = view.tables.reference.gather(lambda chunk: (imputed.at(chunk).value[0],))
+    effects = (values[:, None] - mean) / fitter.data.size["reference"]
+    return float(np.sqrt(DesignVariance(view.design).of(None, effects, None)[0]))
+
+
+def _variance(fitter: Fitter, imputed: Curve) -> float:
+    """The analytic variance of the imputed mean."""
     view = fitter.data.base
     domains = Domains([], view, SIDES)
     sums, part = Sums(view.tables, domains), Part.of("reference", None, imputed)
     mean = sums[part.total] / sums[part.size]
     variance = Sandwich(fitter, view).of_quantity(mean, domains, None)
-    return float(mean.value[0, 0]), float(variance.sample[0] + variance.reference[0])
+    return float(variance.sample[0] + variance.reference[0])
