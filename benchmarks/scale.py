@@ -87,7 +87,7 @@ def on_workers():
     os.environ["POLARS_MAX_THREADS"], times = "1", {}
     for count in (1, 2):
         with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
-            times[count] = best(lambda: work.doubly_robust(engine=client).mean().collect(), 2)
+            times[count] = best(lambda: work.doubly_robust(engine=client).mean().collect(), 1)
             if count == 2:
                 cluster.RemoteTable._run = counted
                 work.doubly_robust(engine=client).mean().collect()
@@ -97,7 +97,7 @@ def on_workers():
     yield "two such workers", f"{peers.seconds(times[2])}, {times[1] / times[2]:.2f} times as fast"
     yield "passes after the reading, and partitions", f"{len(passes)} and {partitions}"
     yield "most bytes for a partition in a pass", f"{sent:,} out and {received:,} back"
-    yield "all bytes that left the two workers in four fits", f"{sum(moved.values()):,}"
+    yield "all bytes that left the two workers in three fits", f"{sum(moved.values()):,}"
 
 
 if __name__ == "__main__":
