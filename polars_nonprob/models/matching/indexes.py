@@ -14,9 +14,11 @@ from polars_nonprob.kernels.neighbours import keep_smallest, nearest_on_line
 # Past this many dimensions a tree visits most of its leaves, and brute force is faster.
 _TREE_DIMENSIONS = 12
 _QUERIES, _POINTS = 256, 2048
-# Seconds on one core, measured by ``python -m benchmarks.matching rule``.
-_BRUTE_PAIR, _BRUTE_PAIR_DIMENSION = 1.2e-9, 4.5e-11
-_START_UP, _GRAPH_POINT, _GRAPH_QUERY = 35.0, 1.5e-4, 7e-5
+# Seconds, measured by ``python -m benchmarks.matching rule``.
+_BRUTE_PAIR, _BRUTE_PAIR_DIMENSION = 2e-9, 4.3e-11
+_GRAPH_POINT, _GRAPH_QUERY = 6e-5, 1.4e-5
+# An allowance: pynndescent loads in two seconds, but compiles for minutes after it is installed.
+_START_UP = 30.0
 # pynndescent's parallel kernels may not be entered from two threads.
 _graph_lock = threading.Lock()
 
