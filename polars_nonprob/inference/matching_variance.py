@@ -128,11 +128,7 @@ class _Members:
         noise = (own - means[self._used][self._point]) * np.sqrt(units / np.maximum(units - 1, 1))
         alone = np.flatnonzero(self.units < 2)
         if alone.size:
-            points = self._used[alone]
-            queries = neighbours.searcher.donors.take(points)
-            found = neighbours.searcher.search(
-                queries, neighbours.weight[0], 1, (points, 0.0 * points)
-            )
+            found = neighbours.nearest_others(self._used[alone])
             shares, near = found.matrix(found.shares(1)[0]), np.unique(found.point)
             within = np.zeros(groups.count)
             if (neighbours.weight[0][near] > 1).any():

@@ -75,6 +75,7 @@ class Neighbours:
         own = self.donors.on(tables.sample)
         self.weight = own.sum(own.rows(tables.sample, weight_of))
         self.asked = asked
+        self._others: tuple[Integers, Candidates] | None = None
         fixed = full is not None and full.space is space and self.whole
         self.searchers: list[Searcher | None] = (
             full.searchers if full is not None and fixed else self._indexed(fitter)
@@ -146,6 +147,14 @@ class Neighbours:
         if searcher is None or not np.isfinite(queries.at).all():
             return None
         return searcher.search(queries, self.weight[r], self.rule.most, own)
+
+    def nearest_others(self, points: Integers) -> Candidates:
+        """The nearest other unit of each of some donor points. The last answer is kept."""
+        kept = self._others
+        if kept is None or not np.array_equal(kept[0], points):
+            queries, own = self.searcher.donors.take(points), (points, 0.0 * points)
+            kept = self._others = points, self.searcher.search(queries, self.weight[0], 1, own)
+        return kept[1]
 
     def among_themselves(self, counts: Floats) -> list[Candidates | None]:
         """Each donor point's neighbours without one of its own units, of which it has `counts`."""
