@@ -167,13 +167,9 @@ class Scanner:
         for name, coder in self._coders.items():
             if coder.count:
                 self._dictionaries[name] = coder.dictionary()
-                pairs = zip(
-                    labels.as_list(self._dictionaries[name].values),
-                    self._level_weights[name],
-                    strict=True,
-                )
+                values = labels.as_list(self._dictionaries[name].values)
                 weights = self.profile.levels.setdefault(name, {})
-                for value, weight in pairs:
+                for value, weight in zip(values, self._totals(name), strict=True):
                     if weight > 0:
                         weights[value] = weights.get(value, 0.0) + float(weight)
         return Scanned(self._segments, self.profile, collapsed)
@@ -255,11 +251,7 @@ class Scanner:
             narrow = np.min_scalar_type(self._coders[name].count) if name.coded else values.dtype
             self._store.put((index, name), values.astype(narrow, copy=False), _BUDGET_SHARE)
             if name.coded:
-                totals = self._level_weights[name]
-                if totals.size < self._coders[name].count:
-                    grown = np.zeros(self._coders[name].count - totals.size)
-                    totals = self._level_weights[name] = np.concatenate([totals, grown])
-                add_by_code(values, weight, totals)
+                add_by_code(values, weight, self._totals(name))
             else:
                 so_far = profile.numbers.get(name, Moments())
                 profile.numbers[name] = so_far + self._moments(name, values, weight, so_far)
@@ -267,6 +259,13 @@ class Scanner:
         self._segments.append(
             Segment(index, rows.size, side, fields, self._dictionaries, self._store)
         )
+
+    def _totals(self, name: Field) -> Floats:
+        """The weight of each code so far, also of those seen only in rows that were left out."""
+        totals = self._level_weights[name]
+        if lacking := self._coders[name].count - totals.size:
+            totals = self._level_weights[name] = np.concatenate([totals, np.zeros(lacking)])
+        return totals
 
     def _moments(self, name: Field, values: Floats, weight: Floats, so_far: Moments) -> Moments:
         if self.profile.nulls[name] or self.profile.infinite[name]:

@@ -189,6 +189,12 @@ def test_constant_and_collinear_columns(case, clean):
     assert_same(found, clean, 1e-7)
 
 
+@pytest.mark.parametrize("nulls", ["error", "drop"])
+def test_a_column_of_nothing_but_nulls(case, nulls):
+    with pytest.raises(pn.InputError, match="null"):
+        case.change(sample=pl.lit(None, pl.Float64).alias("x")).mean(nulls=nulls)
+
+
 def test_dropping_nulls(case):
     holes = [pl.when(ROW % 40 > 0).then(x).otherwise(np.nan), pl.when(ROW % 40 != 1).then(g)]
     fit = case.change(both=holes).fit(nulls="drop")
