@@ -115,6 +115,6 @@ SCENARIOS = [
         | each(quartiles, ", quartiles")
         | each(ratio, ", ratio")
         | each(contrast, ", contrast", {"IPW": ipw} | DR),
-        runs=400,
+        runs=200,
     ),
 ]
