@@ -240,8 +240,7 @@ class Matching(OutcomeModel):
         super().review(fitter, responses)
         for response in () if self.settings.bias_correction else responses:
             imputed = self.prediction(fitter, response)
-            total = fitter.tables.reference.sum(partial(_total, imputed))
-            estimate = total / fitter.data.size["reference"]
+            estimate = _reference_mean(fitter, imputed)
             bias = self._bias(fitter, response, estimate)
             # The whole variance is costly, and a bias far below one part of it cannot matter.
             if abs(bias) < _survey_error(fitter, imputed, estimate) / 10:
@@ -261,7 +260,7 @@ class Matching(OutcomeModel):
         pmm, tables = isinstance(self.settings, PMM), fitter.tables
         model = self.inner.prediction(fitter, response) if pmm else self._linear(fitter, response)
         size = fitter.data.size["reference"]
-        wanted = tables.reference.sum(partial(_total, model)) / size
+        wanted = _reference_mean(fitter, model)
         if self._observed:
             return estimate - wanted
         matches = self.matches(fitter, response)
@@ -276,6 +275,10 @@ class Matching(OutcomeModel):
 
 def _total(curve: Curve, chunk: Chunk) -> float:
     return float((chunk.count * curve.at(chunk).value).sum())
+
+
+def _reference_mean(fitter: Fitter, curve: Curve) -> float:
+    return fitter.tables.reference.sum(partial(_total, curve)) / fitter.data.size["reference"]
 
 
 def _leader(response: Response) -> Response:
