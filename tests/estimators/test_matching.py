@@ -139,6 +139,28 @@ def test_approximate_search_reports_its_recall(world):
     assert indexes.graph_is_faster(10**6, 10**6, 50) > indexes.graph_is_faster(10**5, 10**4, 50)
 
 
+@pytest.mark.filterwarnings("ignore:The approximate search finds only")
+def test_approximate_search_does_not_depend_on_the_order_of_rows():
+    rng = np.random.default_rng(0)
+    # Binary columns tie, and in so many others the search misses some neighbours.
+    rows = pl.DataFrame(np.hstack([rng.integers(2, size=(5000, 4)), rng.normal(size=(5000, 40))]))
+    sample = rows.head(4000).with_columns(y=rng.normal(size=4000))
+    survey = rows.tail(1000).with_columns(d=rng.uniform(5, 15, 1000))
+    options = {"outcome": rows.columns, "model": pn.NN(search="approximate")}
+    fit = pn.mass_impute(sample, "y", reference=pn.Survey(survey, weights="d"), **options)
+    assert fit.summary()["recall"].item() < 1
+    other = fit.update(frame=sample.reverse(), reference=pn.Survey(survey.reverse(), weights="d"))
+    assert_same(other.mean(), fit.mean())
+
+
+def test_approximate_search_finds_more_donors_than_its_graph_reaches():
+    rng = np.random.default_rng(0)
+    # Forty points in each of a hundred clusters, which no edge of the graph joins.
+    points = rng.normal(size=(4000, 3)) + 1000 * np.repeat(rng.normal(size=(100, 3)), 40, axis=0)
+    _, found = indexes.Graph(points, 2, 0).query(points[::7] + 0.1, 200)
+    assert all(np.unique(row).size == 200 for row in found)
+
+
 def test_exact_matching(world):
     fit = impute(world, pn.NN(2, exact=["area", "g"]), "x")
     found = fit.matches()

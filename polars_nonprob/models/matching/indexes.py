@@ -109,8 +109,16 @@ class Brute:
         return np.take_along_axis(distance, order, 1), np.take_along_axis(found, order, 1)
 
 
+def fixed_order(points: Floats) -> Integers:
+    """An order of distinct points that does not depend on the one in which they came."""
+    return np.argsort(points @ np.cos(np.arange(points.shape[1])), kind="stable")
+
+
 class Graph:
-    """pynndescent's neighbour graph. It runs on one thread, so that a seed fixes its results."""
+    """pynndescent's neighbour graph. It runs on one thread, so that a seed fixes its results.
+
+    They also depend on the order of the points, and of the queries in a call.
+    """
 
     name = "approximate"
 
@@ -118,8 +126,7 @@ class Graph:
         from pynndescent import NNDescent
 
         self.exact = Brute(points, power)
-        # The graph depends on the order of the points, so they get one of their own.
-        self._order = np.lexsort(points.T[:4])
+        self._order = fixed_order(points)
         self._centre, self._scale = points.mean(axis=0), points.std(axis=0).max() or 1.0
         metric = "euclidean" if power == 2 else "manhattan"
         with _graph_lock:
@@ -135,17 +142,17 @@ class Graph:
         if count > 200:
             return self.exact.query(queries, count)
         with _graph_lock:
-            found = self._graph.query(self._single(queries), max(count, 10), epsilon=0.15)[0]
-        if (short := (found < 0).any(axis=1)).any():
-            found[short] = np.argsort(self._order)[
-                self.exact.query(queries[short], found.shape[1])[1]
-            ]
-        distance, found = self.exact.measured(queries, self._order[found])
+            found, rough = self._graph.query(self._single(queries), max(count, 10), epsilon=0.15)
+        found = self._order[found]
+        # Where the graph leads to too few points, the rest are arbitrary, at an infinite distance.
+        if (short := ~np.isfinite(rough).all(axis=1)).any():
+            found[short] = self.exact.query(queries[short], found.shape[1])[1]
+        distance, found = self.exact.measured(queries, found)
         return distance[:, :count], found[:, :count]
 
     def recall(self, queries: Floats, count: int) -> float:
         """The share of the true `count` nearest that are found, on up to 200 of the queries."""
-        some = queries[np.lexsort(queries.T[:4])[:: max(1, len(queries) // 200)]]
+        some = queries[fixed_order(queries)[:: max(1, len(queries) // 200)]]
         limit = self.exact.query(some, count)[0][:, -1:] * (1 + 1e-9)
         return float((self.query(some, count)[0] <= limit).mean())
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.kernels.jit import Floats, Hashes, Integers, Mask
 from polars_nonprob.kernels.neighbours import share_among
-from polars_nonprob.models.matching.indexes import Graph, Index, build_index
+from polars_nonprob.models.matching.indexes import Graph, Index, build_index, fixed_order
 
 
 class Points(NamedTuple):
@@ -111,6 +111,8 @@ class Searcher:
             chosen, index = self._parts[key]
             size = len(self.donors.at) if chosen is None else chosen.size
             pending = np.arange(len(queries.at)) if rows is None else rows
+            if isinstance(index, Graph):
+                pending = pending[fixed_order(queries.at[pending])]
             count = int(k) + 1 + (own is not None)
             while pending.size:
                 count, later = min(count, size), []
