@@ -44,11 +44,11 @@ def _model(solved: Solved) -> Multilevel:
     return solved.estimator.outcome
 
 
-def _missed(solved: Solved, fitted: Fitted, derivative: Floats) -> Floats:
+def _missed(solved: Solved, fitted: Fitted, derivative: Floats, resampled: bool) -> Floats:
     """What the fit's variance method misses of the estimates with these derivatives in θ."""
     if solved.study.variance is None:
         return np.zeros(len(derivative))
-    if not isinstance(solved.study.variance, Resampling):
+    if not resampled:
         return ((derivative @ fitted.posterior.added) * derivative).sum(axis=1)
     beyond = fitted.posterior.beyond_resampling(fitted.mode)
     return np.maximum(((derivative @ beyond) * derivative).sum(axis=1), 0.0)
@@ -82,7 +82,8 @@ class MultilevelEvaluation(Evaluation):
         derivative = self.view.tables.reference.sum(work) * quantity.gradient[total].T
         if pairs is not None:
             derivative = derivative[pairs.left] - derivative[pairs.right]
-        return _missed(self.solved, fitted, derivative)
+        resampled = isinstance(self.solved.study.variance, Resampling)
+        return _missed(self.solved, fitted, derivative, resampled)
 
 
 def _derivative(prediction: Curve, columns: Columns, domains: Domains, chunk: Chunk) -> Floats:
@@ -114,9 +115,10 @@ def _parameters(solved: Solved, response: Response) -> list[Parameters]:
     terms, fixed = parameters.conversion(structure.fixed)
     matrix, count = block_diag(fixed, np.eye(mode.each.size)), len(terms)
     ((estimate, variance),) = parameters.combinations(
-        solved, partial(model.blocks, response=response), [matrix[:, fitted.active]]
+        solved, partial(model.blocks, response=response), [matrix]
     )
-    variance = variance + _missed(solved, fitted, matrix)
+    resampled = parameters.is_resampled(solved)
+    variance = variance + _missed(solved, fitted, matrix[:, structure.columns.positions], resampled)
     (plain,) = solved.fitter.solve(fitted.plain)
     variance[:count][parameters.infinite(solved, plain, fixed)] = np.nan
     names, sds, errors = list(structure.names), np.sqrt(mode.variances), fitted.posterior.sd_errors

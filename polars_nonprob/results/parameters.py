@@ -1,4 +1,4 @@
-"""Rows of `coefficients()` for models whose parameters are not reported as they are solved."""
+"""Combinations of solved coefficients with their variances, as rows of `coefficients()`."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Tables
 from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
-from polars_nonprob.options.variance import Resampling
+from polars_nonprob.options.variance import MiniBootstrap, Resampling
 from polars_nonprob.results.study import Solved
 
 SCHEMA = {
@@ -45,34 +46,54 @@ def frame(found: Sequence[Parameters]) -> pl.DataFrame:
 
 
 def conversion(columns: Columns) -> tuple[list[str], Floats]:
-    """The user's columns that have coefficients, and the matrix that gives those."""
-    matrix = to_user(columns.layout)[:, columns.positions]
-    shown = np.flatnonzero(matrix.any(axis=1))
+    """The user's columns that have coefficients, and the matrix that gives those from a layout's."""
+    matrix = to_user(columns.layout)
+    shown = np.flatnonzero(matrix[:, columns.positions].any(axis=1))
     return [columns.layout.names[position] for position in shown], matrix[shown]
 
 
 def combinations(
-    solved: Solved, blocks: Callable[[Fitter], Sequence[Block]], matrices: Sequence[Floats]
+    solved: Solved,
+    blocks: Callable[[Fitter], Sequence[Block]],
+    matrices: Sequence[Floats],
+    weights: Sequence[Curve | None] | None = None,
 ) -> list[tuple[Floats, Floats]]:
-    """``matrix @ theta`` for each block, with its variance by the fit's method."""
+    """The combinations of each block's coefficients, with their variance by the fit's method.
+
+    A matrix has a column for each of its block's layout, because a replicate that repeats a
+    variable selection keeps others. `weights` give each block's factor 1 − π.
+    """
 
     def values(fitter: Fitter, tables: Tables | None = None) -> Floats:
-        return np.hstack([b.theta @ m.T for b, m in zip(blocks(fitter), matrices, strict=True)])
+        pairs = zip(blocks(fitter), matrices, strict=True)
+        return np.hstack([block.theta @ _kept(block, matrix).T for block, matrix in pairs])
 
     estimate, method, base = values(solved.fitter)[0], solved.study.variance, solved.data.base
     variance = np.full_like(estimate, np.nan)
-    if isinstance(method, Resampling):
+    if is_resampled(solved):
         replicated = solved.replicator.run(values, base, RowKeys([]))
         variance = sum(replicated.variances(replicated.values - estimate).values(), 0 * estimate)
     elif method is not None:
-        pairs = zip(blocks(solved.fitter), matrices, strict=True)
-        parts = [solved.sandwich(base).of_coefficients(b, m, None) for b, m in pairs]
+        each = zip(blocks(solved.fitter), matrices, weights or [None] * len(matrices), strict=True)
+        parts = [solved.sandwich(base).of_coefficients(b, _kept(b, m), w) for b, m, w in each]
         variance = np.concatenate([part.sample + part.reference for part in parts])
     cuts = np.cumsum([len(matrix) for matrix in matrices])[:-1]
     return list(zip(np.split(estimate, cuts), np.split(variance, cuts), strict=True))
 
 
+def is_resampled(solved: Solved) -> bool:
+    """Whether coefficients take their variance from replicates. A mini-bootstrap's lack the survey."""
+    method = solved.study.variance
+    return isinstance(method, Resampling) and not isinstance(method, MiniBootstrap)
+
+
+def _kept(block: Block, matrix: Floats) -> Floats:
+    return matrix[:, block.columns.positions]
+
+
 def infinite(solved: Solved, block: Block, matrix: Floats) -> Mask:
     """The combinations of a block's coefficients that tend to infinity."""
-    drifting = solved.fitter.roots[block.equations].drifting[0]
-    return np.count_nonzero(matrix[:, drifting[block.equations.spans[block.position]]], axis=1) > 0
+    if (root := solved.fitter.roots.get(block.equations)) is None:
+        return np.zeros(len(matrix), bool)
+    drifting = root.drifting[0, block.equations.spans[block.position]]
+    return np.count_nonzero(_kept(block, matrix)[:, drifting], axis=1) > 0

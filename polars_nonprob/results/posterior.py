@@ -12,6 +12,7 @@ from polars_nonprob.estimators.two_arm import TwoArm
 from polars_nonprob.inference.posterior import Posterior
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.options import checks
+from polars_nonprob.results.parameters import SCHEMA
 from polars_nonprob.results.row_reader import own_reader
 from polars_nonprob.results.rows import Compute, attach
 from polars_nonprob.results.study import Solved, Study
@@ -63,8 +64,7 @@ def coefficients(study: Study) -> Frame:
         se = pl.lit(None) if study.variance is None else pl.col("sd")
         return rows.with_columns(target=pl.lit(None), estimate="mean", se=se)
 
-    names = dict.fromkeys(("model", "target", "term"), pl.String)
-    return study.frame({**names, "estimate": pl.Float64, "se": pl.Float64}, build)
+    return study.frame(SCHEMA, build)
 
 
 def propensities(study: Study, name: str, level: float, model: str) -> Frame:

@@ -332,3 +332,8 @@ def test_a_level_that_only_the_sample_has_matters_to_selection_alone(world):
     assert pn.mass_impute(sample, "y", outcome="g", reference=world.survey).mean()["se"].item() > 0
     with pytest.raises(pn.InputError, match="reference lacks: 'd'"):
         pn.ipw(sample, "y", selection="g", reference=world.survey).mean()
+
+
+def test_a_mini_bootstrap_leaves_coefficients_their_whole_variance(case):
+    analytic = case.unless("replicates").fit().coefficients()
+    assert_same(case.fit(variance=pn.MiniBootstrap(2)).coefficients(), analytic)
