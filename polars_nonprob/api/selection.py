@@ -76,9 +76,9 @@ def selection_model(call: Call, terms: Terms) -> SelectionModel:
         if "outcome" in call.arguments:
             require_whole_reference(settings, "an outcome model's mean over it")
         return _two_arm(inputs, terms, link, settings)
-    from polars_nonprob.models.smoothed_weights import Smoothed
+    from polars_nonprob.models.smoothed_weights import SmoothedPropensity
 
-    return Smoothed(terms, Propensity(terms, settings.fit, link), settings)
+    return SmoothedPropensity(terms, Propensity(terms, settings.fit, link), settings)
 
 
 def _membership(inputs: Inputs, terms: Terms, link: str, settings: Membership) -> SelectionModel:

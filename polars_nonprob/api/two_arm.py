@@ -93,10 +93,10 @@ def two_arm(
     {last}
     """
     call = Call(two_arm, locals())
-    from polars_nonprob.estimators.two_arm import TwoArm
+    from polars_nonprob.estimators.two_arm import Hierarchical
     from polars_nonprob.inference.posterior import Model
     from polars_nonprob.models.hierarchical.sampler import Sampling
-    from polars_nonprob.results.imputation import ImputedStudy
+    from polars_nonprob.results.multiple_imputation import ImputedStudy
 
     inputs = call.inputs
     inputs.require_rows("two_arm()", "ipw(method='calibrated')")
@@ -132,7 +132,7 @@ def two_arm(
         terms, groups, smooth, likelihood, survey_model, adjust and survey, threshold, weight
     )
     sampling = Sampling(int(draws), int(chains), int(warmup), float(target_accept), progress)
-    return call.fit(TwoArm(model, sampling, count), [], ImputedStudy, TwoArmFit)
+    return call.fit(Hierarchical(model, sampling, count), [], ImputedStudy, TwoArmFit)
 
 
 def _imputations(given: int | None, available: int, variance: VarianceMethod) -> int:

@@ -166,6 +166,10 @@ class Number(Encoder[Floats]):
             return chunk.column(name)[None]
         return _looked_up(self, chunk, Field(name.source, True), _number, np.float64)[None]
 
+    def read(self, chunk: Chunk) -> Floats:
+        """The (rows,) values."""
+        return chunk[self][0]
+
 
 def _number(value: Any) -> float:
     meant = labels.meaning(value)

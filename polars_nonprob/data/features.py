@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -84,7 +83,7 @@ def _spline(number: Number, sample: Table) -> Spline:
         raise InputError(f"{number.name!r} is constant, so it has no spline. Leave it out.")
     if basis.knots is None:
         shares = np.linspace(0, 1, basis.df - basis.degree + 2)[1:-1]
-        found = table_quantiles(sample, partial(_values, number), shares, both.low, both.high)
+        found = table_quantiles(sample, number.read, shares, both.low, both.high)
         inner = np.unique(found[(found > both.low) & (found < both.high)])
         if inner.size < shares.size:
             warn(
@@ -100,7 +99,3 @@ def _spline(number: Number, sample: Table) -> Spline:
             )
     ends = np.ones(basis.degree + 1)
     return Spline(number, np.concatenate([both.low * ends, inner, both.high * ends]), basis.degree)
-
-
-def _values(number: Number, chunk: Chunk) -> Floats:
-    return chunk[number][0]

@@ -18,8 +18,8 @@ from polars_nonprob.estimators.base import Coefficients, Estimator
 from polars_nonprob.inference.sums import Part
 from polars_nonprob.models import trimming
 from polars_nonprob.models.calibration import Calibration, CalibrationToKnown, Distance
-from polars_nonprob.models.chaining import Constant, Scaled, column_totals, scalar
-from polars_nonprob.models.curves import AtMost, Curve, Indicator, Observed, Response
+from polars_nonprob.models.chaining import Scaled, column_totals, scalar
+from polars_nonprob.models.curves import AtMost, Constant, Curve, Indicator, Observed, Response
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.leverage import steadied
 from polars_nonprob.models.margins import Margins

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from polars_nonprob.data.covariates import Factor, Number
-from polars_nonprob.data.layout import Columns, Layout, Slot
+from polars_nonprob.data.layout import Slot
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.errors import warn
 from polars_nonprob.estimators.base import Estimator
 from polars_nonprob.inference.sums import Part
+from polars_nonprob.models.chaining import scalar
 from polars_nonprob.models.curves import Curve, Response
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
@@ -75,7 +76,7 @@ class Heckman(Estimator):
             self.index(fitter),
             Glm(self.outcome, self.family).columns(fitter, response),
         )
-        constant = fitter.once("constant", lambda full: Columns(Layout(Terms((), True), {})))
+        constant = scalar(fitter)
         # The levels of a proportion are binary, whatever the targets are.
         if self.family == "binomial" or not isinstance(response, Number):
             return Selected(Outcome(columns, response, "binomial"), constant, index, 0.0, 1.0)

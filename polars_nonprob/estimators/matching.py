@@ -10,16 +10,12 @@ from typing import Any
 import numpy as np
 
 from polars_nonprob.data.covariates import Factor, Number
-from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.groups import count_of, encoded
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Columns
-from polars_nonprob.data.table import Chunk
-from polars_nonprob.data.variables import SIDES, Variable
-from polars_nonprob.errors import InputError, listing, warn
-from polars_nonprob.inference.design_variance import DesignVariance
-from polars_nonprob.inference.sandwich import Sandwich
-from polars_nonprob.inference.sums import Part, Sums
+from polars_nonprob.data.variables import Variable
+from polars_nonprob.errors import InputError, listing
+from polars_nonprob.estimators.matching_error import mean_variance, review_bias
 from polars_nonprob.models.curves import AtMost, Curve, Observed, Prediction, Response
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
@@ -181,7 +177,9 @@ class Matching(OutcomeModel):
         leader = _leader(response)
 
         def choose(full: Fitter) -> int:
-            variances = [_variance(full, self._matched(full, leader, k, False)) for k in self._grid]
+            variances = [
+                mean_variance(full, self._matched(full, leader, k, False)) for k in self._grid
+            ]
             return self._grid[int(np.argmin(variances))]
 
         return fitter.once(("k", self, leader), choose)
@@ -239,68 +237,24 @@ class Matching(OutcomeModel):
     def review(self, fitter: Fitter, responses: Sequence[Response]) -> None:
         super().review(fitter, responses)
         for response in () if self.settings.bias_correction else responses:
-            imputed = self.prediction(fitter, response)
-            estimate = _reference_mean(fitter, imputed)
-            bias = self._bias(fitter, response, estimate)
-            # The whole variance is costly, and a bias far below one part of it cannot matter.
-            if abs(bias) < _survey_error(fitter, imputed, estimate) / 10:
-                continue
-            se = np.sqrt(_variance(fitter, imputed))
-            if abs(bias) > se / 2 + 1e-12 * abs(estimate):
-                remedy = "Pass bias_correction=True, or use a smaller k."
-                if self._observed:
-                    remedy = "match='observed' is biased for a binary or coarse target."
-                warn(
-                    f"The matching bias of {response.name!r} is estimated at {bias:.3g}, which is "
-                    f"{abs(bias) / se:.2g} standard errors, so its interval may not cover. {remedy}"
-                )
+            pmm, imputed = isinstance(self.settings, PMM), self.prediction(fitter, response)
+            model = (self.inner.prediction if pmm else self._linear)(fitter, response)
+            given = None if self._observed else self._over_donors(fitter, response, model)
+            review_bias(fitter, response.name, imputed, model, given)
 
-    def _bias(self, fitter: Fitter, response: Response, estimate: float) -> float:
-        """How far a model's prediction for the donors is from that for the rows they serve."""
-        pmm, tables = isinstance(self.settings, PMM), fitter.tables
-        model = self.inner.prediction(fitter, response) if pmm else self._linear(fitter, response)
-        size = fitter.data.size["reference"]
-        wanted = _reference_mean(fitter, model)
-        if self._observed:
-            return estimate - wanted
+    def _over_donors(self, fitter: Fitter, response: Response, model: Curve) -> float:
+        """The mean that would be imputed if each donor gave its prediction."""
+        tables = fitter.tables
         matches = self.matches(fitter, response)
         neighbours, shares = matches.neighbours, matches.shares[0]
         assert shares is not None
         given = neighbours.searcher.donors.at[:, 0]
-        if not pmm:
+        if not isinstance(self.settings, PMM):
             given = group_means(neighbours.donors, tables.sample, model, neighbours.weight)[0]
         asked = neighbours.queries.sum(neighbours.queries.rows(tables.reference, count_of))[0]
-        return float((asked * (shares @ given)).sum() / size - wanted)
-
-
-def _total(curve: Curve, chunk: Chunk) -> float:
-    return float((chunk.count * curve.at(chunk).value).sum())
-
-
-def _reference_mean(fitter: Fitter, curve: Curve) -> float:
-    return fitter.tables.reference.sum(partial(_total, curve)) / fitter.data.size["reference"]
+        return float((asked * (shares @ given)).sum() / fitter.data.size["reference"])
 
 
 def _leader(response: Response) -> Response:
     """The response whose donors serve this one: a distribution function uses its target's."""
     return response.number if isinstance(response, AtMost) else response
-
-
-def _survey_error(fitter: Fitter, imputed: Curve, mean: float) -> float:
-    """The standard error of the imputed mean if the imputed values were observed."""
-    view = fitter.data.base
-    if view.design is None:
-        return 0.0
-    (values,) = view.tables.reference.gather(lambda chunk: (imputed.at(chunk).value[0],))
-    effects = (values[:, None] - mean) / fitter.data.size["reference"]
-    return float(np.sqrt(DesignVariance(view.design).of(None, effects, None)[0]))
-
-
-def _variance(fitter: Fitter, imputed: Curve) -> float:
-    """The analytic variance of the imputed mean."""
-    view = fitter.data.base
-    domains = Domains([], view, SIDES)
-    sums, part = Sums(view.tables, domains), Part.of("reference", None, imputed)
-    mean = sums[part.total] / sums[part.size]
-    variance = Sandwich(fitter, view).of_quantity(mean, domains, None)
-    return float(variance.sample[0] + variance.reference[0])

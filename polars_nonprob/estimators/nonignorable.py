@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from polars_nonprob.data.covariates import Number, require_number
-from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.references import Totals
-from polars_nonprob.data.table import Chunk, ones
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.totals import KnownTotals
 from polars_nonprob.data.variables import Variable
@@ -20,9 +17,9 @@ from polars_nonprob.errors import InputError, counted, listing, warn
 from polars_nonprob.estimators.base import Coefficients, Estimator
 from polars_nonprob.inference.pseudo_population import PseudoPopulation
 from polars_nonprob.inference.sums import Part
-from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models import two_sample
 from polars_nonprob.models.adjustments import Adjusted, Empirical, Linear
+from polars_nonprob.models.chaining import column_totals, scalar
 from polars_nonprob.models.constraints import at_bound, solve_constraints
 from polars_nonprob.models.curves import (
     Curve,
@@ -33,7 +30,7 @@ from polars_nonprob.models.curves import (
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.glm import require_range
-from polars_nonprob.models.identification import Specification, intercept, kept_columns, two_valued
+from polars_nonprob.models.identification import Specification, kept_columns, two_valued
 from polars_nonprob.models.overlap import review_weights
 from polars_nonprob.models.rank import estimable, require_levels
 from polars_nonprob.models.sample_likelihood import (
@@ -100,7 +97,7 @@ class Nonignorable(Estimator):
         (target,), terms = self.drivers(fitter), self.specification
         level, slope = kept_columns(fitter, terms.covariates), kept_columns(fitter, terms.modifiers)
         odds = fitter.solve(Split(level, slope, target, self.selection(fitter)))
-        spread = intercept(fitter) if self.family == "gaussian" else None
+        spread = scalar(fitter) if self.family == "gaussian" else None
         columns = kept_columns(fitter, terms.outcome)
         return fitter.solve(SampleLikelihood(columns, spread, target, odds, self.sigma))
 
@@ -115,10 +112,10 @@ class Nonignorable(Estimator):
             return self.propensity_weight(fitter)
         selection, columns = self.selection(fitter), self.specification.constraints(fitter).columns
         if self.kind in ("ei", "population"):
-            return Adjusted(fitter.solve(Linear(intercept(fitter), selection, 1.0)))
+            return Adjusted(fitter.solve(Linear(scalar(fitter), selection, 1.0)))
         if self.kind == "greg" or self.method == "sample_likelihood":
             return Adjusted(fitter.solve(Linear(columns, selection, 0.0)))
-        empirical = Empirical(columns, selection, intercept(fitter), _rate(fitter))
+        empirical = Empirical(columns, selection, scalar(fitter), _rate(fitter))
         return Adjusted(fitter.solve(empirical))
 
     def parts(self, fitter: Fitter, response: Response) -> list[Part]:
@@ -207,10 +204,10 @@ class Joint(Nonignorable):
             require_levels(layout, "response model", both_ways=True)
             columns = estimable(full, layout, "response model")
             known.add(layout)
-            totals = known.table.sum(partial(_totals, columns))
+            totals = column_totals(known.table, columns)
             nonresponse = two_sample.Nonresponse(columns, tuple(totals.tolist()))
         base = require_number(full.data.column(self.base, "reference"), "a weight")
-        return two_sample.TwoSample(constraints, intercept(full), base, _rate(full), nonresponse)
+        return two_sample.TwoSample(constraints, scalar(full), base, _rate(full), nonresponse)
 
     def _blocks(self, fitter: Fitter) -> tuple[Block, ...]:
         return fitter.solve(fitter.once(("equations", self), self._equations))
@@ -235,7 +232,3 @@ class Joint(Nonignorable):
 
 def _rate(fitter: Fitter) -> float:
     return fitter.data.size["sample"] / fitter.data.size["reference"]
-
-
-def _totals(columns: Columns, chunk: Chunk) -> Floats:
-    return chunk[columns].gradient(chunk.count, ones(chunk.size))[0]

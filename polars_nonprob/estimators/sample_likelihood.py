@@ -6,20 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from polars_nonprob.data import labels
-from polars_nonprob.data.table import Chunk, ones
 from polars_nonprob.data.variables import SIDES, Side
 from polars_nonprob.errors import warn
 from polars_nonprob.estimators.base import Coefficients
 from polars_nonprob.estimators.nonignorable import Nonignorable
 from polars_nonprob.inference.sums import Part, Summand
 from polars_nonprob.models.curves import (
+    Constant,
     Curve,
     Difference,
     Indicator,
     Observed,
     Prediction,
     Response,
-    Values,
 )
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.identification import two_valued
@@ -28,16 +27,6 @@ from polars_nonprob.models.sample_likelihood import (
     InverseChance,
     SampleMean,
 )
-
-
-@dataclass(frozen=True)
-class Constant(Curve):
-    """The same value in every row."""
-
-    value: float
-
-    def compute(self, chunk: Chunk) -> Values:
-        return Values(self.value * ones(chunk.size), {})
 
 
 @dataclass(frozen=True)

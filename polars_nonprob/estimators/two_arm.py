@@ -26,7 +26,7 @@ _MOST_R_HAT, _LEAST_SIZE, _MOST_DIVERGENT = 1.05, 100, 0.01
 
 
 @dataclass(frozen=True)
-class TwoArm(Estimator):
+class Hierarchical(Estimator):
     """The model, its sampler, and the number of draws behind each variance."""
 
     model: Model

@@ -12,7 +12,7 @@ from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import Chunk, Encoder, GivenWeights, Reweighting, Table
 from polars_nonprob.inference.resampling import Division, Scheme, Units
-from polars_nonprob.inference.sandwich import sampling_factor
+from polars_nonprob.inference.stack import sampling_factor
 from polars_nonprob.kernels.hashing import hash_rows
 from polars_nonprob.kernels.jit import Floats, Hashes, Integers
 from polars_nonprob.models.curves import Curve

@@ -12,7 +12,7 @@ no array is as large as rows times domains.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -22,15 +22,16 @@ from scipy import sparse
 
 from polars_nonprob.data.dataset import View
 from polars_nonprob.data.domains import Domains
-from polars_nonprob.data.table import Chunk, GivenWeights, ones
+from polars_nonprob.data.table import Chunk, GivenWeights
 from polars_nonprob.data.variables import SIDES
 from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.inference.donors import Exposure, domain_of, donor_terms
+from polars_nonprob.inference.stack import Stack, coupling, meat_of, sampling_factor, through_models
 from polars_nonprob.inference.sums import Quantity, Summand
 from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.kernels.sums import weighted_sums
-from polars_nonprob.models.curves import Curve, Values
-from polars_nonprob.models.equations import Block, RowTerms
+from polars_nonprob.models.curves import Curve, Slopes, Values, combined
+from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.newton import ridged
 
@@ -49,87 +50,13 @@ class Pairs(NamedTuple):
     right: Integers
 
 
-def sampling_factor(weight: Curve | None, chunk: Chunk) -> Floats:
-    """1 − π for each row of the sample, with π = min(1, 1/weight). Without weights it is 1."""
-    if weight is None:
-        return ones(chunk.size)
-    return 1 - 1 / np.maximum(weight.at(chunk).value, 1.0)
-
-
-@dataclass(frozen=True)
-class _Stack:
-    """The blocks of all the models that something depends on, side by side."""
-
-    models: tuple[tuple[Block, ...], ...]
-    spans: dict[Block, slice]
-    width: int
-
-    @classmethod
-    def of(cls, fitter: Fitter, blocks: Iterable[Block]) -> _Stack:
-        found = list(dict.fromkeys(block.equations for block in blocks))
-        for equations in found:
-            found += [b.equations for b in equations.given if b.equations not in found]
-        models = tuple(fitter.solve(equations) for equations in dict.fromkeys(found))
-        spans, width = {}, 0
-        for block in (block for model in models for block in model):
-            spans[block] = slice(width, width := width + block.columns.width)
-        return cls(models, spans, width)
-
-    def span(self, model: tuple[Block, ...]) -> slice:
-        return slice(self.spans[model[0]].start, self.spans[model[-1]].stop)
-
-    def rows(self, chunk: Chunk) -> Iterable[tuple[tuple[Block, ...], RowTerms]]:
-        """For each model that sums over this chunk, its own and given blocks, and its terms."""
-        for model in self.models:
-            equations = model[0].equations
-            if chunk.side in equations.sides:
-                blocks = model + equations.given
-                constant = chunk.side == equations.constant_side
-                eta = [] if constant else [block.eta(chunk) for block in blocks]
-                yield blocks, equations.rows(chunk, eta)
-
-    def scores(self, chunk: Chunk) -> dict[Block, Floats]:
-        return {
-            blocks[j]: score
-            for blocks, terms in self.rows(chunk)
-            for j, score in terms.scores.items()
-        }
-
-
-def _coupling(stack: _Stack, chunk: Chunk) -> Floats:
-    """The part of the Jacobian in which later models depend on earlier ones."""
-    jacobian = np.zeros((stack.width, stack.width))
-    for blocks, terms in stack.rows(chunk):
-        for (j, k), slope in terms.slopes.items():
-            if blocks[k].equations != blocks[j].equations:
-                cross = chunk[blocks[j].columns].cross(chunk[blocks[k].columns], chunk.count, slope)
-                jacobian[stack.spans[blocks[j]], stack.spans[blocks[k]]] += cross[0]
-    return jacobian
-
-
-def _meat(
-    stack: _Stack, pairs: Sequence[tuple[Block, Block]], weight: Curve | None, chunk: Chunk
-) -> list[Floats]:
-    """Σ (1 − π) ψ ψᵀ for pairs of blocks."""
-    if not pairs:
-        return []
-    scores = chunk.memo("scores", lambda: stack.scores(chunk))
-    scale = chunk.count * sampling_factor(weight, chunk)
-    return [
-        chunk[j.columns].cross(chunk[k.columns], scale, scores[j] * scores[k])[0]
-        if j in scores and k in scores
-        else np.zeros((j.columns.width, k.columns.width))
-        for j, k in pairs
-    ]
-
-
 @dataclass(frozen=True)
 class _Direct:
     """How an estimate depends on the sums: the (domains,) derivative in each."""
 
     gradient: dict[Summand, Floats]
     domains: Domains
-    stack: _Stack
+    stack: Stack
 
     def _factors(self, chunk: Chunk) -> Iterator[tuple[Any, Values]]:
         domain = chunk[self.domains]
@@ -137,13 +64,9 @@ class _Direct:
             if summand.side == chunk.side:
                 yield by_domain[0] if domain is None else by_domain.take(domain), summand.at(chunk)
 
-    def slopes(self, chunk: Chunk) -> dict[Any, Floats]:
+    def slopes(self, chunk: Chunk) -> Slopes:
         """The estimate's derivative in a unit's linear predictors and imputed values."""
-        slopes: dict[Any, Any] = {}
-        for factor, values in self._factors(chunk):
-            for key, slope in values.slopes.items():
-                slopes[key] = slopes[key] + factor * slope if key in slopes else factor * slope
-        return slopes
+        return combined(*((factor, values.slopes) for factor, values in self._factors(chunk)))
 
     def effect(self, chunk: Chunk) -> Floats:
         """Each row's a."""
@@ -165,7 +88,7 @@ class _Direct:
         self, pairs: Sequence[tuple[Block, Block]], weight: Curve | None, chunk: Chunk
     ) -> tuple[Floats, Floats, Floats, list[Floats]]:
         """D, Σ (1 − π) a² and Σ (1 − π) a ψ by domain, and the missing pieces of the meat."""
-        meat, count = _meat(self.stack, pairs, weight, chunk), self.domains.count
+        meat, count = meat_of(self.stack, pairs, weight, chunk), self.domains.count
         cross = np.zeros((count, self.stack.width))
         if all(summand.side != "sample" for summand in self.gradient):
             return np.zeros_like(cross), np.zeros(count), cross, meat
@@ -180,15 +103,7 @@ class _Direct:
         return self.effect(chunk)[0], domain_of(self.domains, chunk)
 
 
-def _through_models(stack: _Stack, basis: Floats, chunk: Chunk) -> tuple[Floats]:
-    """ψᵀ basis for each row, as (k, rows)."""
-    total = np.zeros((basis.shape[1], chunk.size))
-    for block, score in stack.scores(chunk).items():
-        total += score * chunk[block.columns].times(basis[stack.spans[block]].T)
-    return (total,)
-
-
-def _combined(pairs: Pairs | None, by_domain: Any, sign: int) -> Any:
+def _by_estimate(pairs: Pairs | None, by_domain: Any, sign: int) -> Any:
     return by_domain if pairs is None else by_domain[pairs.left] + sign * by_domain[pairs.right]
 
 
@@ -210,7 +125,7 @@ class Sandwich:
         known = np.isfinite(quantity.value[0])
         gradient = {s: np.where(known, slope[0], 0.0) for s, slope in quantity.gradient.items()}
         curves = [curve for summand in gradient if (curve := summand.curve) is not None]
-        stack = _Stack.of(self.fitter, (block for curve in curves for block in curve.blocks))
+        stack = Stack.of(self.fitter, (block for curve in curves for block in curve.blocks))
         weight = next((s.weight for s in gradient if s.side == "sample"), None)
         direct, missing = _Direct(gradient, domains, stack), self._missing(stack, weight)
         work = partial(direct.of_sample, missing, weight)
@@ -223,7 +138,7 @@ class Sandwich:
                 effect, domain = self.tables.reference.gather(direct.of_survey)
                 shape = (effect.size, domains.count)
                 own = sparse.csc_array((effect, (np.arange(effect.size), domain)), shape)
-        combine = partial(_combined, pairs)
+        combine = partial(_by_estimate, pairs)
         derivative, cross, squares = (
             combine(derivative, -1),
             combine(cross, -1),
@@ -255,15 +170,15 @@ class Sandwich:
 
     def of_coefficients(self, block: Block, combinations: Floats, weight: Curve | None) -> Variance:
         """The variance of ``combinations @ theta``."""
-        stack = _Stack.of(self.fitter, [block])
+        stack = Stack.of(self.fitter, [block])
         if missing := self._missing(stack, weight):
-            meat = self.tables.sample.sum(partial(_meat, stack, missing, weight))
+            meat = self.tables.sample.sum(partial(meat_of, stack, missing, weight))
             self._meat.update({(*pair, weight): m for pair, m in zip(missing, meat, strict=True)})
         derivative = np.zeros((len(combinations), stack.width))
         derivative[:, stack.spans[block]] = combinations
         return self._combine(stack, weight, derivative, 0.0, 0.0, None)
 
-    def _missing(self, stack: _Stack, weight: Curve | None) -> list[tuple[Block, Block]]:
+    def _missing(self, stack: Stack, weight: Curve | None) -> list[tuple[Block, Block]]:
         blocks = list(stack.spans)
         return [
             (j, k)
@@ -274,7 +189,7 @@ class Sandwich:
 
     def _combine(
         self,
-        stack: _Stack,
+        stack: Stack,
         weight: Curve | None,
         derivative: Floats,
         squares: Floats | float,
@@ -297,13 +212,13 @@ class Sandwich:
         if self._survey is None:
             return Variance(sample, np.zeros_like(sample))
         basis, mix = (b, None) if b.shape[1] <= max(stack.width, 1) else (np.eye(stack.width), b)
-        (through,) = self.tables.reference.gather(partial(_through_models, stack, basis))
+        (through,) = self.tables.reference.gather(partial(through_models, stack, basis))
         return Variance(sample, self._survey.of(own, through.T, mix, exact))
 
-    def _jacobian(self, stack: _Stack) -> Floats:
+    def _jacobian(self, stack: Stack) -> Floats:
         jacobian = np.zeros((stack.width, stack.width))
         if any(model[0].equations.given for model in stack.models):
-            jacobian = sum((self.tables[s].sum(partial(_coupling, stack)) for s in SIDES), jacobian)
+            jacobian = sum((self.tables[s].sum(partial(coupling, stack)) for s in SIDES), jacobian)
         for model in stack.models:
             span = stack.span(model)
             root = self.fitter.roots[model[0].equations]

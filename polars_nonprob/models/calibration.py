@@ -16,8 +16,8 @@ from polars_nonprob.errors import ConvergenceError, warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import mean_terms
 from polars_nonprob.models.ascent import ascend
-from polars_nonprob.models.chaining import Slopes, blocks_of, combined, while_solving
-from polars_nonprob.models.curves import Curve, Values
+from polars_nonprob.models.chaining import blocks_of, while_solving
+from polars_nonprob.models.curves import Curve, Slopes, Values, combined
 from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup, TableSystem
 from polars_nonprob.models.fitter import Fitter, furthest
 from polars_nonprob.models.newton import Root

@@ -5,29 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
-
-import numpy as np
 
 from polars_nonprob.data.layout import Columns, Layout
 from polars_nonprob.data.table import Chunk, Table, ones
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.curves import Curve, Values
+from polars_nonprob.models.curves import Curve, Values, combined
 from polars_nonprob.models.equations import Block, in_play
 from polars_nonprob.models.fitter import Fitter
-
-Slopes = dict[Any, Floats]
-
-
-@dataclass(frozen=True)
-class Constant(Curve):
-    """The same number in every row."""
-
-    number: float
-
-    def compute(self, chunk: Chunk) -> Values:
-        return Values(np.full((1, chunk.size), self.number), {})
 
 
 @dataclass(frozen=True)
@@ -45,15 +30,6 @@ class Scaled(Curve):
     def compute(self, chunk: Chunk) -> Values:
         value, slopes = self.curve.at(chunk)
         return Values((value - self.centre) * self.factor, combined((self.factor, slopes)))
-
-
-def combined(*terms: tuple[Floats | float, Slopes]) -> Slopes:
-    """The chain rule: the sum of factor × slopes, block by block."""
-    total: Slopes = {}
-    for factor, slopes in terms:
-        for block, slope in slopes.items():
-            total[block] = total[block] + factor * slope if block in total else factor * slope
-    return total
 
 
 def blocks_of(curves: Iterable[Curve]) -> tuple[Block, ...]:

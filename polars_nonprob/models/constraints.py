@@ -17,7 +17,6 @@ import numpy as np
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk, ones
 from polars_nonprob.data.variables import Side
-from polars_nonprob.errors import ConvergenceError
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.kernels.links import weight_terms
 from polars_nonprob.kernels.matrix import Matrix
@@ -116,16 +115,11 @@ class Constraints(Equations):
                 "with others, or check the reference."
             )
         moved = root.theta[0] - self.setup(fitter).start
-        message = (
+        return (
             f"The selection model did not converge. The coefficients of {furthest(self, moved)} "
             "moved furthest, so no propensities below 1 may exist that reconcile the sources "
             "there. Check the reference's totals, merge levels, or drop terms."
         )
-        if root.iterations[0] >= fitter.control.max_iter:
-            message += f" The solver stopped at max_iter={fitter.control.max_iter}: more may help."
-        if fitter.starts("selection"):
-            message += " The values in start= may be too far off: try without them."
-        return message
 
 
 def solve_constraints(fitter: Fitter, equations: Constraints) -> Block:
@@ -136,17 +130,7 @@ def solve_constraints(fitter: Fitter, equations: Constraints) -> Block:
 def _solve(fitter: Fitter, equations: Constraints) -> tuple[Block, ...]:
     if fitter.full is not fitter:
         solve_constraints(fitter.full, equations)
-    root = search(fitter, equations)
-    if fitter.full is fitter:
-        if not root.solved[0]:
-            raise ConvergenceError(equations.failure(fitter, root))
-        fitter.roots[equations] = root
-    fitter.failed |= ~root.solved
-    theta = np.where(root.solved[:, None], root.theta, np.nan)
-    return tuple(
-        Block(equations, k, np.ascontiguousarray(theta[:, span]))
-        for k, span in enumerate(equations.spans)
-    )
+    return fitter.accept(equations, search(fitter, equations))
 
 
 def search(fitter: Fitter, equations: Constraints, extra: Floats | float = 0.0) -> Root:

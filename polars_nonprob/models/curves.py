@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -62,11 +62,24 @@ class Smoother:
         return uuid.uuid4().int
 
 
+#: A curve's (replicates, rows) slopes, by block or by a smoother's token.
+Slopes = dict[Any, Floats]
+
+
+def combined(*terms: tuple[Floats | float, Slopes]) -> Slopes:
+    """The chain rule: the sum of factor × slopes, block by block."""
+    total: Slopes = {}
+    for factor, slopes in terms:
+        for block, slope in slopes.items():
+            total[block] = total[block] + factor * slope if block in total else factor * slope
+    return total
+
+
 class Values(NamedTuple):
     """A curve on a chunk: its (replicates, rows) values, and its slopes in blocks and smoothers."""
 
     value: Floats
-    slopes: dict[Block | int, Floats]
+    slopes: Slopes
 
 
 class Curve:
@@ -90,6 +103,16 @@ class Curve:
         """Evaluate the curve, once in a pass."""
         key = (self, *(id(block.theta) for block in self.blocks))
         return chunk.memo(key, lambda: self.compute(chunk))
+
+
+@dataclass(frozen=True)
+class Constant(Curve):
+    """The same number in every row."""
+
+    number: float
+
+    def compute(self, chunk: Chunk) -> Values:
+        return Values(np.full((1, chunk.size), self.number), {})
 
 
 @dataclass(frozen=True)
@@ -152,13 +175,8 @@ class OfTwo(Curve):
 
     def chained(self, chunk: Chunk, value: Floats, *factors: Floats | float) -> Values:
         """Attach slopes to `value`, given its derivatives in the left and the right curve."""
-        slopes: dict[Block | int, Floats] = {}
-        for curve, factor in zip((self.left, self.right), factors, strict=True):
-            for block, slope in curve.at(chunk).slopes.items():
-                slopes[block] = (
-                    slopes[block] + factor * slope if block in slopes else factor * slope
-                )
-        return Values(value, slopes)
+        slopes = self.left.at(chunk).slopes, self.right.at(chunk).slopes
+        return Values(value, combined(*zip(factors, slopes, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ class Fitter:
 
     def solve(self, equations: Equations) -> tuple[Block, ...]:
         """The solved blocks. A replicate that fails has NaN; on the full data that is an error."""
-        return self.memo(equations, lambda: self._solve(equations))
+        return self.memo(equations, lambda: self.accept(equations, self.attempt(equations)))
 
     def attempt(self, equations: Equations) -> Root:
         """Run the solver, and leave the verdict to the caller."""
@@ -138,8 +138,8 @@ class Fitter:
         metrics = [self.moments(columns).metric for columns in equations.blocks]
         return TableSystem(equations, self.tables, setup, metrics, self.replicates)
 
-    def _solve(self, equations: Equations) -> tuple[Block, ...]:
-        root = self.attempt(equations)
+    def accept(self, equations: Equations, root: Root) -> tuple[Block, ...]:
+        """The blocks of a root, as in `solve`. A model with a search of its own ends it here."""
         theta = root.theta
         if self.full is self:
             if not root.solved[0]:

@@ -13,14 +13,14 @@ from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk, Reweighting
 from polars_nonprob.errors import ConvergenceError, warn
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models import selected
+from polars_nonprob.models import heckman_likelihood
 from polars_nonprob.models.curves import OfBlock, Values
 from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
 from polars_nonprob.models.fitter import Fitter, furthest
 from polars_nonprob.models.glm import Outcome
-from polars_nonprob.models.likelihoods import require_binary, residual_sd
 from polars_nonprob.models.newton import Root
 from polars_nonprob.models.propensity import Selection
+from polars_nonprob.models.response_checks import require_binary, residual_sd
 
 # α at ρ = 0.99, beyond which an estimate counts as lying on the boundary, and where searches end.
 _BOUNDARY, _WALL = 2.65, 3.2
@@ -89,8 +89,8 @@ class Selected(Equations):
         y, alpha = chunk[self.plain.response], eta[1][:, :1]
         alpha = np.where(np.abs(alpha) <= _WALL * (1 + 1e-9), alpha, np.nan)
         if self.plain.family == "binomial":
-            return selected.binary(y, eta[0], alpha, eta[2])
-        return selected.gaussian(
+            return heckman_likelihood.binary(y, eta[0], alpha, eta[2])
+        return heckman_likelihood.gaussian(
             (y - self.centre) / self.unit, eta[0], alpha, eta[2][:, :1], eta[3]
         )
 

@@ -112,11 +112,6 @@ def kept_columns(fitter: Fitter, terms: Terms) -> Columns:
     return fitter.once(("kept", terms), find)
 
 
-def intercept(fitter: Fitter) -> Columns:
-    """The column of a scalar parameter."""
-    return kept_columns(fitter, Terms((), True))
-
-
 def _cross(left: Columns, right: Columns, chunk: Chunk) -> Floats:
     return chunk[left].cross(chunk[right], chunk.count, ones(chunk.size))[0]
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from polars_nonprob.data.conversion import to_user
-from polars_nonprob.data.covariates import Factor, Number, require_number
+from polars_nonprob.data.covariates import Factor, require_number
 from polars_nonprob.data.dataset import Dataset
 from polars_nonprob.data.features import Feature
 from polars_nonprob.data.inputs import Inputs
@@ -192,17 +192,12 @@ def _steps(entry: Quantiles, source: Fitter) -> tuple[Feature, ...]:
     else:
         number = require_number(data.covariate(entry.variable, data.base), "quantiles=")
         seen, table = number.moments["reference"], source.tables.reference
-        values = partial(_values, number)
-        limits = table_quantiles(table, values, np.array(entry.shares), seen.low, seen.high)
+        limits = table_quantiles(table, number.read, np.array(entry.shares), seen.low, seen.high)
         shares = dict.fromkeys(limits.tolist())
     return tuple(
         Step(f"{number.name}[<={limit:.12g}]", number, limit=limit, share=share)
         for limit, share in shares.items()
     )
-
-
-def _values(number: Number, chunk: Chunk) -> Floats:
-    return chunk[number][0]
 
 
 def _occupied(source: Fitter, layout: Layout) -> Columns:

@@ -23,10 +23,10 @@ from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.glm import Outcome, response_moments
 from polars_nonprob.models.laplace import Mode, Search
-from polars_nonprob.models.likelihoods import require_binary, residual_sd
 from polars_nonprob.models.newton import Root
 from polars_nonprob.models.outcome import Glm, OutcomeModel
-from polars_nonprob.models.sd_posterior import Posterior
+from polars_nonprob.models.response_checks import require_binary, residual_sd
+from polars_nonprob.models.sd_posterior import SdPosterior
 
 _DOUBTFUL = 4.0
 
@@ -76,9 +76,9 @@ class Fitted:
         return np.flatnonzero(np.append(np.ones(self.mode.fixed), self.mode.each) > 0)
 
     @cached_property
-    def posterior(self) -> Posterior:
+    def posterior(self) -> SdPosterior:
         """The uncertainty of all coefficients."""
-        return Posterior.of(self.mode, self.scale)
+        return SdPosterior.of(self.mode, self.scale)
 
     @cached_property
     def equations(self) -> Shrunk:

@@ -8,14 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk, ones
-from polars_nonprob.errors import InputError
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import link_terms, mean_terms
 from polars_nonprob.kernels.tilted import Moment, tilted_moments
@@ -24,6 +22,7 @@ from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
 from polars_nonprob.models.fitter import Fitter, furthest
 from polars_nonprob.models.glm import Outcome
 from polars_nonprob.models.newton import Root
+from polars_nonprob.models.response_checks import residual_sd
 
 
 def standardised(target: Number, y: Floats | float) -> Floats:
@@ -168,13 +167,7 @@ class SampleLikelihood(Equations):
         start = near.theta[0] if usable else plain.start
         if self.spread is None:
             return Setup(start, (None,), y.weight)
-        work = partial(_squares, Block(ordinary, 0, near.theta), self.target)
-        sigma = np.sqrt(fitter.tables.sample.sum(work) / y.weight)
-        if sigma <= 1e-7 * y.sd:
-            raise InputError(
-                f"The outcome terms predict {self.target.name!r} exactly, so selection cannot "
-                "depend on it beyond them. Use mass_impute, or drop the term that restates it."
-            )
+        sigma = residual_sd(fitter, self.columns, near.theta[0], self.target)
         unit = y.sd + 1e-6 * abs(y.mean)
         return Setup(np.append(start, self.sigma or sigma), (unit, unit), unit * y.weight)
 
@@ -188,10 +181,6 @@ class SampleLikelihood(Equations):
 
     def review(self, fitter: Fitter, root: Root) -> None:
         self._ordinary.review(fitter, root)
-
-
-def _squares(block: Block, target: Number, chunk: Chunk) -> float:
-    return float((chunk.count * (chunk[target] - block.eta(chunk)) ** 2).sum())
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ _POINTS = 120
 
 
 @dataclass(frozen=True)
-class Posterior:
+class SdPosterior:
     """Mean squared errors around a mode.
 
     Attributes
@@ -37,7 +37,7 @@ class Posterior:
     sd_errors: Floats
 
     @classmethod
-    def of(cls, mode: Mode, scale: float) -> Posterior:
+    def of(cls, mode: Mode, scale: float) -> SdPosterior:
         """Integrate under the prior density s exp(−s/`scale`) of each SD s.
 
         Near 0 that is flat in the variance. One that is flat in s gives intervals too short.

@@ -22,8 +22,8 @@ from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import SIDES, Variable
 from polars_nonprob.kernels.jit import Codes, Floats, Integers
 from polars_nonprob.models.calibration import Calibration, Distance
-from polars_nonprob.models.chaining import Constant, column_totals, combined
-from polars_nonprob.models.curves import Curve, OfBlock, Product, Values
+from polars_nonprob.models.chaining import column_totals
+from polars_nonprob.models.curves import Constant, Curve, OfBlock, Product, Values, combined
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.overlap import review_weights, summarise
@@ -43,7 +43,7 @@ class _Predictor(OfBlock):
 
 
 @dataclass(frozen=True)
-class Grid:
+class Nodes:
     """Evenly spaced nodes along the full fit's linear predictor, which span both sources."""
 
     block: Block
@@ -52,7 +52,7 @@ class Grid:
     size: int
 
     @classmethod
-    def of(cls, full: Fitter, block: Block, step: float) -> Grid:
+    def of(cls, full: Fitter, block: Block, step: float) -> Nodes:
         """The grid with about this step."""
         ends = [pair for side in SIDES for pair in full.tables[side].map(partial(_ends, block))]
         low, high = float(np.min(ends)), float(np.max(ends))
@@ -85,7 +85,7 @@ def _ends(block: Block, chunk: Chunk) -> tuple[float, float]:
 class _Class(Factor):
     """The class of a row. `cuts` are the nodes at which the classes after the first begin."""
 
-    def __init__(self, grid: Grid, cuts: Integers) -> None:
+    def __init__(self, grid: Nodes, cuts: Integers) -> None:
         Encoder.__init__(self)
         self.grid, self.cuts, self.name = grid, cuts, "class"
         self.labels = tuple(str(k + 1) for k in range(cuts.size + 1))
@@ -94,7 +94,7 @@ class _Class(Factor):
         return self.cuts.searchsorted(self.grid.place(chunk)[0], "right").astype(np.uint32)
 
 
-def _classes(full: Fitter, grid: Grid, count: int) -> Columns:
+def _classes(full: Fitter, grid: Nodes, count: int) -> Columns:
     """Dummies of classes, cut at quantiles of an even mix of the sample and the population."""
     sample, reference = (np.cumsum(full.tables[side].sum(grid.counts)) for side in SIDES)
     mixed = (sample / sample[-1] + reference / reference[-1]) / 2
@@ -114,7 +114,7 @@ def _classes(full: Fitter, grid: Grid, count: int) -> Columns:
 class _Interpolated(Curve):
     """A function of the full fit's linear predictor, given at the nodes of a grid."""
 
-    grid: Grid
+    grid: Nodes
     values: Floats = field(compare=False)
 
     def compute(self, chunk: Chunk) -> Values:
@@ -122,7 +122,7 @@ class _Interpolated(Curve):
         return Values((self.values[node] * (1 - part) + self.values[node + 1] * part)[None], {})
 
 
-def _kernel_weights(full: Fitter, grid: Grid, bandwidth: float) -> Curve:
+def _kernel_weights(full: Fitter, grid: Nodes, bandwidth: float) -> Curve:
     """w(η) = Σ_reference d K(η − η_j) / Σ_sample K(η_i − η_j), on the nodes that have rows."""
     sample, reference = (full.tables[side].sum(grid.shared) for side in SIDES)
     takers, givers, weights = np.flatnonzero(sample), np.flatnonzero(reference), np.zeros(grid.size)
@@ -161,7 +161,7 @@ class _Plan:
 
 
 @dataclass(frozen=True)
-class Smoothed(SelectionModel):
+class SmoothedPropensity(SelectionModel):
     """Class or kernel weights along the linear predictor of another model."""
 
     propensity: SelectionModel
@@ -194,11 +194,11 @@ class Smoothed(SelectionModel):
         count = min(round(math.sqrt(size / 2)), 100)
         if isinstance(settings, Classes):
             count = settings.count or count
-        classes = _classes(full, Grid.of(full, block, spread / 4096), count)
+        classes = _classes(full, Nodes.of(full, block, spread / 4096), count)
         if isinstance(settings, Classes):
             return _Plan(classes, Constant(data.size["reference"] / data.size["sample"]))
         bandwidth = float(settings.bandwidth or spread / size ** (1 / 3))
-        grid = Grid.of(full, block, max(min(bandwidth, spread) / 16, spread / 256))
+        grid = Nodes.of(full, block, max(min(bandwidth, spread) / 16, spread / 256))
         weight = _kernel_weights(full, grid, bandwidth)
         offset = column_totals(full.tables.sample, classes, weight)
         offset -= column_totals(full.tables.reference, classes)

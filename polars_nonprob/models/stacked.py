@@ -21,8 +21,9 @@ from polars_nonprob.data.variables import Side, Variable
 from polars_nonprob.errors import ConvergenceError, InputError, listing, warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import link_terms, mean_terms
-from polars_nonprob.models.chaining import Constant, while_solving
+from polars_nonprob.models.chaining import while_solving
 from polars_nonprob.models.curves import (
+    Constant,
     Curve,
     InversePropensity,
     Observed,

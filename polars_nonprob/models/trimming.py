@@ -16,15 +16,8 @@ from polars_nonprob.errors import InputError, warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import mean_terms
 from polars_nonprob.models.ascent import ascend
-from polars_nonprob.models.chaining import (
-    Constant,
-    Slopes,
-    blocks_of,
-    combined,
-    scalar,
-    while_solving,
-)
-from polars_nonprob.models.curves import Curve, OfBlock, Values
+from polars_nonprob.models.chaining import blocks_of, scalar, while_solving
+from polars_nonprob.models.curves import Constant, Curve, OfBlock, Slopes, Values, combined
 from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup, TableSystem
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.margins import Margins

@@ -19,7 +19,7 @@ from polars_nonprob.errors import OptionError
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve, Difference, Observed
 from polars_nonprob.models.glm import response_moments
-from polars_nonprob.models.likelihood import log_likelihood
+from polars_nonprob.models.log_likelihood import log_likelihood
 from polars_nonprob.models.overlap import curve_moments, curve_values
 from polars_nonprob.options import checks
 from polars_nonprob.results.balance import compared_terms, compared_view

@@ -135,10 +135,7 @@ def of_targets(request: Request, kind: str) -> Frame:
     def compute(evaluation: Evaluation) -> Rows:
         responses = evaluation.solved.numbers(f"{kind}()")
         spread = evaluation.spread(Each(kind, responses))
-        naive = evaluation.naive(Each("mean", responses))
-        if kind == "total":
-            sizes = [evaluation.full.size(response).value for response in responses]
-            naive = naive * (evaluation.full.pop_size or np.concatenate(sizes))
+        naive = evaluation.naive_of(kind, responses)
         rows = request.rows(evaluation, [response.name for response in responses], spread, naive)
         if kind == "mean" and not request.grouping.variables:
             request.study.shown = request.level, rows.frame(pl.DataFrame()).fill_nan(None)

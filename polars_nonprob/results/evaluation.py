@@ -18,7 +18,7 @@ from polars_nonprob.errors import listing, warn
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.replicates import MOST_FAILURES, Replicated
 from polars_nonprob.inference.sandwich import Pairs
-from polars_nonprob.inference.statistics import Estimation, Statistic
+from polars_nonprob.inference.statistics import Each, Estimation, Statistic
 from polars_nonprob.inference.sums import Part, Quantity, Summand, Sums
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Response
@@ -133,6 +133,14 @@ class Evaluation:
         if not self.in_sample:
             return np.full_like(self.estimates(statistic), np.nan)
         return np.concatenate([q.value for q in statistic(Estimation.naive(self.sums))])
+
+    def naive_of(self, kind: str, responses: Sequence[Response]) -> Floats:
+        """The unweighted means, or for the `kind` "total" those times the estimated sizes."""
+        means = self.naive(Each("mean", responses))
+        if kind != "total":
+            return means
+        sizes = [self.full.size(response).value for response in responses]
+        return means * (self.full.pop_size or np.concatenate(sizes))
 
     def _values(self, quantities: list[Quantity], pairs: Pairs | None) -> Floats:
         """(replicates, quantities, domains or pairs)."""

@@ -10,7 +10,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import polars as pl
 
@@ -18,18 +18,16 @@ from polars_nonprob.data.variables import Column, ColumnList, Frame
 from polars_nonprob.errors import OptionError, suggestion
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Interval
-from polars_nonprob.results.fit_base import FrameT
+from polars_nonprob.results.fit_base import FrameT, MeanOrTotal
 from polars_nonprob.results.fit_diagnostics import DiagnosticMethods
 from polars_nonprob.results.fit_pooled import PooledMethods
 from polars_nonprob.results.fit_sensitivity import SensitivityMethods
-from polars_nonprob.results.fit_subsample import SubsampleMethods
-
-Replicated = Literal["mean", "total"]
+from polars_nonprob.results.fit_weighting import WeightingMethods
 
 
 class Fit(
     DiagnosticMethods[FrameT],
-    SubsampleMethods[FrameT],
+    WeightingMethods[FrameT],
     PooledMethods[FrameT],
     SensitivityMethods[FrameT],
 ):
@@ -237,11 +235,13 @@ class Fit(
         checks.flag("compact", compact)
         return self._own(matches(self._study, compact))
 
-    def replicates(self, *, by: ColumnList | None = None, statistic: Replicated = "mean") -> FrameT:
+    def replicates(
+        self, *, by: ColumnList | None = None, statistic: MeanOrTotal = "mean"
+    ) -> FrameT:
         """Each replicate's estimates: ``replicate``, the `by` columns, ``target``, ``estimate``."""
         from polars_nonprob.results.replicates import replicates
 
-        checks.choice("statistic", statistic, Replicated)
+        checks.choice("statistic", statistic, MeanOrTotal)
         return self._own(replicates(self._study, by, statistic))
 
     def replicate_weights(self, name: str = "weight") -> FrameT:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
 import polars as pl
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from polars_nonprob.results.study import Study
 
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
+MeanOrTotal = Literal["mean", "total"]
 
 
 class FitBase(Generic[FrameT]):

@@ -9,13 +9,12 @@ from polars_nonprob.data.variables import ColumnList
 from polars_nonprob.errors import OptionError
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Interval
-from polars_nonprob.results.fit_base import FitBase, FrameT
+from polars_nonprob.results.fit_base import FitBase, FrameT, MeanOrTotal
 
 if TYPE_CHECKING:
     from polars_nonprob.models.curves import Curve
     from polars_nonprob.results.study import Solved
 
-PooledStatistic = Literal["mean", "total"]
 SurveyWeights = Literal["fixed", "smoothed"]
 
 
@@ -26,7 +25,7 @@ class PooledMethods(FitBase[FrameT]):
         self,
         *,
         by: ColumnList | None = None,
-        statistic: PooledStatistic = "mean",
+        statistic: MeanOrTotal = "mean",
         share: float = 0.5,
         survey_weights: SurveyWeights = "fixed",
         level: float = 0.95,
@@ -54,7 +53,7 @@ class PooledMethods(FitBase[FrameT]):
         """
         from polars_nonprob.results.pooled import pooled
 
-        checks.choice("statistic", statistic, PooledStatistic)
+        checks.choice("statistic", statistic, MeanOrTotal)
         checks.choice("survey_weights", survey_weights, SurveyWeights)
         checks.between("share", share, 0, 1)
         if statistic == "total":

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
 
 from polars_nonprob.data.variables import ColumnList
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Interval
-from polars_nonprob.results.fit_base import FitBase, FrameT
-
-Varied = Literal["mean", "total"]
+from polars_nonprob.results.fit_base import FitBase, FrameT, MeanOrTotal
 
 
 class SensitivityMethods(FitBase[FrameT]):
@@ -22,7 +19,7 @@ class SensitivityMethods(FitBase[FrameT]):
         *,
         threshold: float | None = None,
         by: ColumnList | None = None,
-        statistic: Varied = "mean",
+        statistic: MeanOrTotal = "mean",
         level: float = 0.95,
         interval: Interval = "normal",
     ) -> FrameT:
@@ -55,6 +52,6 @@ class SensitivityMethods(FitBase[FrameT]):
         from polars_nonprob.results.sensitivity import Sensitivity, require_refittable
 
         require_refittable(self._study)
-        checks.choice("statistic", statistic, Varied)
+        checks.choice("statistic", statistic, MeanOrTotal)
         request = self._request(by, level, interval)
         return self._own(Sensitivity.of(request, statistic, dependence, threshold).frame())

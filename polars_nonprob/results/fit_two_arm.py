@@ -77,7 +77,7 @@ class TwoArmFit(Fit[FrameT]):
         return cast("TwoArmFit[FrameT]", super().update(**options))
 
     def _request(self, by: ColumnList | None, level: float, interval: Interval) -> Request:
-        from polars_nonprob.results.imputation import ImputedRequest
+        from polars_nonprob.results.multiple_imputation import ImputedRequest
 
         if interval == "percentile":
             raise OptionError(
@@ -93,6 +93,6 @@ class TwoArmFit(Fit[FrameT]):
             )
 
     def _smoothing(self) -> Callable[[Solved, Curve | None], Curve | None]:
-        from polars_nonprob.results.imputation import smoothing
+        from polars_nonprob.results.multiple_imputation import smoothing
 
         return smoothing if self._arguments["likelihood"] == "exact" else super()._smoothing()

@@ -46,7 +46,7 @@ def frame(found: Sequence[Parameters]) -> pl.DataFrame:
 
 
 def conversion(columns: Columns) -> tuple[list[str], Floats]:
-    """The user's columns that have coefficients, and the matrix that gives those from a layout's."""
+    """The user's columns that have coefficients, and their matrix on the layout's."""
     matrix = to_user(columns.layout)
     shown = np.flatnonzero(matrix[:, columns.positions].any(axis=1))
     return [columns.layout.names[position] for position in shown], matrix[shown]
@@ -82,7 +82,7 @@ def combinations(
 
 
 def is_resampled(solved: Solved) -> bool:
-    """Whether coefficients take their variance from replicates. A mini-bootstrap's lack the survey."""
+    """Whether replicates give the coefficients' variance. A mini-bootstrap's lack the survey."""
     method = solved.study.variance
     return isinstance(method, Resampling) and not isinstance(method, MiniBootstrap)
 

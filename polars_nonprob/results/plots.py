@@ -16,17 +16,6 @@ if TYPE_CHECKING:
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#666666"
 _WIDTH, _MOST_ROWS = 420, 60
-_ESTIMATES = (
-    "target",
-    "estimate",
-    "se",
-    "ci_lower",
-    "ci_upper",
-    "se_sample",
-    "se_reference",
-    "naive",
-    "n",
-)
 
 
 def _done(frame: Frame) -> pl.DataFrame:
@@ -70,8 +59,10 @@ def _log_x(alt: Any, field: str, values: pl.Series, title: str) -> Any:
 
 def intervals(estimates: pl.DataFrame, level: float | None) -> Any:
     """Estimates and their intervals, one line for each row, beside the unweighted values."""
+    from polars_nonprob.results.estimates import ESTIMATES
+
     alt = require("altair", "plot")
-    names = [name for name in estimates.columns if name not in _ESTIMATES]
+    names = [name for name in estimates.columns if name not in ("target", *ESTIMATES)]
     data = estimates.select("target", "estimate", "ci_lower", "ci_upper", "naive")
     data = data.with_columns(_labels(estimates, names or ["target"]))
     shown = data.get_column("label").unique(maintain_order=True)

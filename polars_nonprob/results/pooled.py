@@ -13,7 +13,7 @@ from polars_nonprob.data.covariates import Number, require_number
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.variables import Frame, Variable
 from polars_nonprob.errors import InputError, OptionError, counted, warn
-from polars_nonprob.inference.statistics import Each, Estimation
+from polars_nonprob.inference.statistics import Estimation
 from polars_nonprob.inference.sums import Part, Quantity, Summand
 from polars_nonprob.models.curves import Curve, Observed
 from polars_nonprob.results.estimates import Request, Rows
@@ -93,17 +93,13 @@ def pooled(
         targets = [(y, _observed(evaluation, y.variable)) for y in responses]
         factor = None if smoothing is None else partial(smoothing, solved)
         spread = evaluation.spread(Pooled(kind, targets, share, factor))
-        naive = evaluation.naive(Each("mean", responses))
-        if kind == "total":
-            sizes = [evaluation.full.size(response).value for response in responses]
-            naive = naive * (evaluation.full.pop_size or np.concatenate(sizes))
-            if (lacking := evaluation.sums[Summand("reference")].value[0] == 0).any():
-                where = evaluation.describe(lacking)
-                warn(f"Pooled totals need rows of both sources, and are null in {where}.")
-                known = {k: v for k, v in vars(spread).items() if v is not None}
-                spread = replace(
-                    spread, **{k: np.where(lacking, np.nan, v) for k, v in known.items()}
-                )
+        lacking = evaluation.sums[Summand("reference")].value[0] == 0
+        if kind == "total" and lacking.any():
+            where = evaluation.describe(lacking)
+            warn(f"Pooled totals need rows of both sources, and are null in {where}.")
+            known = {k: v for k, v in vars(spread).items() if v is not None}
+            spread = replace(spread, **{k: np.where(lacking, np.nan, v) for k, v in known.items()})
+        naive = evaluation.naive_of(kind, responses)
         return request.rows(evaluation, [y.name for y in responses], spread, naive)
 
     both = replace(request, grouping=replace(grouping, observed=tuple(inputs.targets)))

@@ -8,7 +8,7 @@ import polars as pl
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.variables import Frame
 from polars_nonprob.errors import OptionError
-from polars_nonprob.estimators.two_arm import TwoArm
+from polars_nonprob.estimators.two_arm import Hierarchical
 from polars_nonprob.inference.posterior import Posterior
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.options import checks
@@ -21,7 +21,7 @@ _LABELS = {"model": pl.String, "term": pl.String}
 
 
 def _posterior(solved: Solved) -> Posterior:
-    assert isinstance(solved.estimator, TwoArm)
+    assert isinstance(solved.estimator, Hierarchical)
     return solved.estimator.posterior(solved.fitter)
 
 
@@ -70,7 +70,7 @@ def coefficients(study: Study) -> Frame:
 def propensities(study: Study, name: str, level: float, model: str) -> Frame:
     """The sample's rows with the posterior mean and the central interval of a probability."""
     checks.between("level", level, 0, 1)
-    assert isinstance(study.estimator, TwoArm)
+    assert isinstance(study.estimator, Hierarchical)
     if model == "survey" and study.estimator.model.design_weight is None:
         raise OptionError(
             "model='survey' needs likelihood='exact' and a Survey: nothing else models the "

@@ -114,9 +114,7 @@ class Sensitivity:
         """The estimates and the effective sizes."""
         request, statistic = self.request, Each(self.statistic, [y])
         evaluation = request.study.evaluation(_tilted(solved, y, dependence), request.grouping)
-        spread, naive = evaluation.spread(statistic), evaluation.naive(Each("mean", [y]))
-        if self.statistic == "total":
-            naive = naive * (evaluation.full.pop_size or evaluation.full.size(y).value)
+        spread, naive = evaluation.spread(statistic), evaluation.naive_of(self.statistic, [y])
         return request.rows(evaluation, [y.name], spread, naive), evaluation.effective_size
 
     def _of_target(self, solved: Solved, y: Number, domains: pl.DataFrame) -> list[pl.DataFrame]:

@@ -41,7 +41,8 @@ def residual_sd(fitter: Fitter, columns: Columns, theta: Floats, response: Respo
     if sd <= 1e-7 * y.sd + 1e-14 * abs(y.mean):
         raise InputError(
             f"The target {response.name!r} is constant, or the terms of outcome= predict it "
-            "exactly, and this model needs residuals. Use mass_impute for it."
+            "exactly, and this model needs residuals. Use mass_impute for it, or drop the term "
+            "that restates it."
         )
     return sd
 

@@ -6,7 +6,7 @@ from polars_nonprob.options import checks
 from polars_nonprob.results.fit_base import FitBase, FrameT
 
 
-class SubsampleMethods(FitBase[FrameT]):
+class WeightingMethods(FitBase[FrameT]):
     """Part of `Fit`."""
 
     def subsample(self, size: int | None = None, *, seed: int | None = None) -> FrameT:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.special import ndtr
 
-from polars_nonprob.models import selected
+from polars_nonprob.models import heckman_likelihood
 
 
 @given(
@@ -19,11 +19,15 @@ def test_orthant_is_accurate_relative_to_the_chance_of_selection(a, m, alpha, si
         return np.exp(-v * v / 2) * ndtr(sign * (m * np.cosh(alpha) - v * np.sinh(alpha)))
 
     expected = quad(density, -12, a, epsabs=0, epsrel=1e-11, limit=200)[0] / np.sqrt(2 * np.pi)
-    found = selected.orthant(*(np.array([[x]], float) for x in (a, m, alpha, sign))).item()
+    found = heckman_likelihood.orthant(
+        *(np.array([[x]], float) for x in (a, m, alpha, sign))
+    ).item()
     assert np.nan_to_num(found) / ndtr(a) == pytest.approx(expected / ndtr(a), abs=1e-9)
 
 
-@pytest.mark.parametrize(("likelihood", "own"), [(selected.gaussian, 3), (selected.binary, 2)])
+@pytest.mark.parametrize(
+    ("likelihood", "own"), [(heckman_likelihood.gaussian, 3), (heckman_likelihood.binary, 2)]
+)
 @given(values=st.lists(st.floats(-1, 1), min_size=4, max_size=4))
 def test_derivatives(likelihood, own, values):
     y, point = np.array([[0.0, 1.0]]), np.array(values[: own + 1])

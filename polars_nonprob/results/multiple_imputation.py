@@ -11,7 +11,7 @@ import numpy as np
 
 from polars_nonprob.data.variables import Side, Variable
 from polars_nonprob.errors import warn
-from polars_nonprob.estimators.two_arm import TwoArm
+from polars_nonprob.estimators.two_arm import Hierarchical
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.statistics import Statistic
@@ -38,7 +38,7 @@ class ImputedRequest(Request):
 
     def confidence(self, evaluation: Evaluation) -> Confidence:
         estimator, found = self.study.estimator, super().confidence(evaluation)
-        assert isinstance(estimator, TwoArm)
+        assert isinstance(estimator, Hierarchical)
         return replace(found, degrees=min(found.degrees, estimator.imputations - 1))
 
 
@@ -52,7 +52,7 @@ class ImputedEvaluation(Evaluation):
     def _count(self, side: Side) -> Floats:
         """Rows below the threshold are not among a domain's rows."""
         estimator = self.solved.estimator
-        assert isinstance(estimator, TwoArm)
+        assert isinstance(estimator, Hierarchical)
         threshold = estimator.posterior(self.solved.fitter).threshold
         if side != "sample" or threshold is None:
             return super()._count(side)
@@ -60,7 +60,7 @@ class ImputedEvaluation(Evaluation):
 
     def spread(self, statistic: Statistic, pairs: Pairs | None = None) -> Spread:
         estimator = self.solved.estimator
-        assert isinstance(estimator, TwoArm)
+        assert isinstance(estimator, Hierarchical)
         if self.solved.study.variance is None:
             return super().spread(statistic, pairs)
         posterior = estimator.posterior(self.solved.fitter)
@@ -91,7 +91,7 @@ def _parts(weight: Curve, response: Response) -> list[Part]:
 
 def smoothing(solved: Solved, weight: Curve | None) -> Curve | None:
     """The factor that smooths the survey's weights, under the draws that gave `weight`."""
-    assert isinstance(solved.estimator, TwoArm) and isinstance(weight, PosteriorWeight)
+    assert isinstance(solved.estimator, Hierarchical) and isinstance(weight, PosteriorWeight)
     posterior = solved.estimator.posterior(solved.fitter)
     design_weight = posterior.design_weight
     if weight.survey is None or design_weight is None:
