@@ -126,6 +126,8 @@ class Call:
                 f"engine={engine!r} must be a distributed.Client, such as Client() for this "
                 "machine or Client(address) for a scheduler, or None."
             )
+        if engine is not None and engine.asynchronous:
+            raise OptionError("engine= must be a blocking client. Leave out asynchronous=True.")
 
     def fit(
         self,

@@ -10,6 +10,8 @@ import math
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -46,18 +48,39 @@ def on_worker(chosen: Settings, work: Callable[..., _Value], *arguments: Any) ->
         return work(*arguments)
 
 
+def _require_running(client: Any) -> None:
+    if client.status in ("closing", "closed"):
+        raise ResourceError(
+            "The client in engine= is closed, and the rows were on its workers. Collect the "
+            "results while it is open, or use fit.update(engine=...)."
+        )
+
+
+@contextmanager
+def _cancellations() -> Iterator[None]:
+    try:
+        yield
+    except CancelledError as error:
+        raise ResourceError(
+            "The cluster cancelled the fit's tasks, as it does when it is closed or restarted, or "
+            "loses its scheduler. Start again with fit.update(engine=...)."
+        ) from error
+
+
 def run_tasks(client: Any, work: Callable[..., _Value], *arguments: Sequence[Any]) -> list[Any]:
     """Submit one task for each set of arguments, and return their futures."""
+    _require_running(client)
     task = partial(on_worker, settings(), work)
     name = getattr(getattr(work, "func", work), "__name__", "task").strip("_")
-    return client.map(task, *arguments, pure=False, key=f"nonprob-{name}")
+    with _cancellations():
+        return client.map(task, *arguments, pure=False, key=f"nonprob-{name}")
 
 
 def results(futures: list[Any], progress: bool | None, label: str) -> Iterator[Any]:
     """The results of futures in order. What is still running is cancelled if the caller stops."""
     distributed = require("distributed", "dask")
     try:
-        with progress_bar(progress, label, "partition", len(futures)) as advance:
+        with _cancellations(), progress_bar(progress, label, "partition", len(futures)) as advance:
             for future in futures:
                 finished = threading.Event()
                 future.add_done_callback(lambda _, event=finished: event.set())
@@ -191,6 +214,7 @@ def split(given: Frame | Partitions, query: Query, client: Any) -> list[Unread]:
     Rows in memory, and scans that can skip to a row, are cut into ranges. The rows of any other
     query have no reliable order, so each partition runs it and keeps a share by their hash.
     """
+    _require_running(client)
     if isinstance(given, Partitions):
         return [Unread(frame.lazy()) for frame in given.frames]
     threads, frame = max(1, sum(client.nthreads().values())), given.lazy()

@@ -1,5 +1,6 @@
 """In memory, spilled to disk and on a cluster, the same fit gives the same numbers."""
 
+import asyncio
 import errno
 import gc
 import os
@@ -141,6 +142,30 @@ def test_refusals_on_a_cluster(large, client):
     for message, call in calls.items():
         with pytest.raises(pn.NonprobError, match=message):
             call()
+
+
+def test_a_client_that_has_lost_the_rows(world, client):
+    with Client(client.scheduler.address, set_as_default=False) as own:
+        unread, read, cancelled = (
+            fitted("doubly_robust", world, world.sample.lazy(), engine=own) for _ in range(3)
+        )
+        pl.collect_all([read.mean(), cancelled.mean()])
+        own.cancel(cancelled._study.solved.fitter.tables.sample.partitions)
+        with pytest.raises(pn.ResourceError, match="cancelled the fit's tasks"):
+            cancelled.total().collect()
+    for fit in (unread, read):
+        with pytest.raises(pn.ResourceError, match="engine= is closed"):
+            fit.total().collect()
+
+
+def test_an_asynchronous_client_is_refused(world, client):
+    async def attempt():
+        address = client.scheduler.address
+        async with Client(address, asynchronous=True, set_as_default=False) as own:
+            fitted("ipw", world, world.sample, engine=own)
+
+    with pytest.raises(pn.OptionError, match="blocking client"):
+        asyncio.run(attempt())
 
 
 def test_a_worker_killed_during_the_fit(large, client, monkeypatch):
