@@ -125,6 +125,12 @@ def _watched(
     yield from make()
 
 
+def shows_progress(wanted: bool | None) -> bool:
+    """The user's wish, or without one, whether this is a terminal or a notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return watched if wanted is None else wanted
+
+
 @contextmanager
 def progress_bar(
     wanted: bool | None, label: str, unit: str, total: int | None = None
@@ -133,8 +139,7 @@ def progress_bar(
 
     With `wanted` None, the bar appears after a second, and only in a terminal or a notebook.
     """
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if wanted is False or (wanted is None and not watched) or in_pool():
+    if not shows_progress(wanted) or in_pool():
         yield lambda count: None
         return
     from tqdm import tqdm

@@ -1,6 +1,7 @@
 """The Bayesian model: its posterior against quadrature and known truths, and its results."""
 
 import sys
+import threading
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,8 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import polars_nonprob as pn
+from polars_nonprob.data.threads import in_background
+from polars_nonprob.models.hierarchical import sampler
 from tests.support import TERMS, assert_same, dense, design_variance
 
 SHORT = {"chains": 2, "draws": 250, "warmup": 150}
@@ -260,6 +263,27 @@ def test_results_are_lazy(world):
     assert not reads
     assert [frame.collect().schema for frame in frames] == schemas
     assert_same(frames[2].collect(), fitted(world).propensities())
+
+
+def test_the_chains_stop_when_nobody_waits_for_them(world, monkeypatch):
+    """Polars drops a deferred frame's batches at Ctrl-C."""
+    started, stopped, sample = threading.Event(), threading.Event(), sampler.sample
+
+    def watched(*arguments):
+        started.set()
+        try:
+            return sample(*arguments)
+        finally:
+            stopped.set()
+
+    monkeypatch.setattr(sampler, "sample", watched)
+    fit = fitted(world, "x + z", chains=1, warmup=500_000)
+    batches = in_background(lambda: [fit.mean()])
+    while not started.is_set():
+        next(batches)
+    del batches
+    assert stopped.wait(60)
+    assert fit._study.solved is None
 
 
 def test_bad_chains_are_reported(world):

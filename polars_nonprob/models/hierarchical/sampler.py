@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
-from polars_nonprob.data.threads import thread_count
+from polars_nonprob.data.threads import check_cancelled, shows_progress, thread_count
 from polars_nonprob.errors import ConvergenceError, require
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.hierarchical.density import Density
@@ -49,7 +49,6 @@ def sample(density: Density, sampling: Sampling, seed: int) -> tuple[Floats, Mas
         ["values"],
         make_initial_point_fn=initial,
     )
-    watched = sys.stderr is not None and sys.stderr.isatty()
     running = nutpie.sample(
         model,
         draws=sampling.draws,
@@ -59,12 +58,12 @@ def sample(density: Density, sampling: Sampling, seed: int) -> tuple[Floats, Mas
         seed=int(np.random.SeedSequence(seed).generate_state(1)[0]),
         target_accept=sampling.target_accept,
         save_warmup=False,
-        progress_bar=watched if sampling.progress is None else sampling.progress,
+        progress_bar=shows_progress(sampling.progress),
         # A blocking call would answer an interrupt with half-filled chains.
         blocking=False,
     )
     try:
-        trace = running.wait()
+        trace = _finished(running)
     except BaseException as error:
         # No chain may go on calling the density.
         with suppress(RuntimeError, ValueError):
@@ -76,6 +75,14 @@ def sample(density: Density, sampling: Sampling, seed: int) -> tuple[Floats, Mas
             "another seed."
         ) from error
     return trace.posterior["values"].to_numpy(), trace.sample_stats["diverging"].to_numpy()
+
+
+def _finished(running: Any) -> Any:
+    """Wait in short turns: a lazy fit is not on the main thread, so Ctrl-C does not reach it."""
+    while True:
+        check_cancelled()
+        with suppress(TimeoutError):
+            return running.wait(timeout=0.1)
 
 
 def mixing(values: Floats) -> dict[str, Floats]:
