@@ -21,6 +21,7 @@ parser.add_argument("--full", action="store_true", help="add matching, selection
 parser.add_argument("--plot", metavar="FILE", help="save the comparison as an HTML chart")
 parser.add_argument("--separator", default=",")
 parser.add_argument("--decimal-comma", action="store_true")
+parser.add_argument("--eol-char", default="\n")
 parser.add_argument("--encoding", help="of CSV files that are not in UTF-8")
 options = parser.parse_args()
 
@@ -28,7 +29,7 @@ options = parser.parse_args()
 def scan(path):
     if path.endswith(".parquet"):
         return pl.scan_parquet(path)
-    layout = {"separator": options.separator, "decimal_comma": options.decimal_comma}
+    layout = {name: getattr(options, name) for name in ("separator", "decimal_comma", "eol_char")}
     if options.encoding:
         return pl.read_csv(path, encoding=options.encoding, **layout).lazy()
     return pl.scan_csv(path, **layout)

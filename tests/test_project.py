@@ -136,6 +136,11 @@ SPREADSHEETS = {
         [],
         None,
     ),
+    "bare carriage returns": (
+        lambda text: text.replace("\n", "\r").encode(),
+        ["--eol-char", "\r"],
+        "eol_char=",
+    ),
     "semicolons": (
         lambda text: text.replace(",", ";").encode(),
         ["--separator", ";"],

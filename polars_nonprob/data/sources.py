@@ -15,7 +15,7 @@ from polars_nonprob.data.query import BLANK, Query
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.scan import Scanned, Scanner, scan
 from polars_nonprob.data.table import Table
-from polars_nonprob.data.variables import Field, Variable, unreadable
+from polars_nonprob.data.variables import Field, Variable, file_hint, unreadable
 from polars_nonprob.errors import InputError, counted, listing, warn
 
 
@@ -131,7 +131,7 @@ def apply_null_policy(reading: Reading, nulls: Nulls) -> None:
         cause = " once rows with nulls are dropped" if profile.dropped else ""
         raise InputError(
             f"The {query.side} is empty{cause}: it has no row of positive weight. Check the "
-            "filters that lead to it."
+            f"filters that lead to it.{file_hint(query.schema)}"
         )
 
 

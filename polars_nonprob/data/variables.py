@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -148,13 +149,20 @@ def unreadable(error: Exception, where: str) -> InputError:
     return InputError(f"The {where} could not be read.{hint}\n{text}")
 
 
+def file_hint(schema: Schema) -> str:
+    """A sentence on how a file was misread, if its column names show it."""
+    if any("\x00" in name for name in schema):
+        return " The file seems to be in UTF-16: use pl.read_csv(..., encoding='utf-16')."
+    if any(re.search("\r[^\n]", name) for name in schema):
+        return " The file's lines seem to end in a carriage return: read it with eol_char='\\r'."
+    return ""
+
+
 def require_column(name: str, schema: Schema, where: str) -> None:
     """Fail with the nearest name if a frame has no column `name`."""
     if name in schema:
         return
-    hint = suggestion(name, schema)
-    if any("\x00" in other for other in schema):
-        hint = " The file seems to be in UTF-16: use pl.read_csv(..., encoding='utf-16')."
+    hint = file_hint(schema) or suggestion(name, schema)
     for separator in ";\t|,":
         if len(schema) < 3 and any(separator in other and name in other for other in schema):
             hint = f" The header was not split: read the file with separator={separator!r}."

@@ -337,3 +337,10 @@ def test_a_level_that_only_the_sample_has_matters_to_selection_alone(world):
 def test_a_mini_bootstrap_leaves_coefficients_their_whole_variance(case):
     analytic = case.unless("replicates").fit().coefficients()
     assert_same(case.fit(variance=pn.MiniBootstrap(2)).coefficients(), analytic)
+
+
+def test_a_file_that_was_read_as_one_line(world):
+    text = world.sample.head(3).write_csv(line_terminator="\r").encode()
+    for target in ("party", "y"):
+        with pytest.raises(pn.InputError, match="eol_char="):
+            pn.ipw(pl.read_csv(text), target, selection="x", reference=world.survey).mean()
