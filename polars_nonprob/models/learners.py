@@ -20,9 +20,9 @@ from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.terms import Terms
-from polars_nonprob.errors import InputError, OptionError, counted, require
+from polars_nonprob.errors import InputError, OptionError, counted, require, warn
 from polars_nonprob.kernels.jit import Floats, Integers
-from polars_nonprob.models.curves import Curve, Response, Values
+from polars_nonprob.models.curves import AtMost, Curve, Response, Values
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.folds import FoldKeys, deal
 from polars_nonprob.models.outcome import OutcomeModel
@@ -32,6 +32,8 @@ from polars_nonprob.models.selection import SelectionModel
 from polars_nonprob.options.outcome_models import Learner
 
 Predictor = Callable[[Floats], Floats]
+# Predictions that are shrunk by less than this leave an interval most of its coverage.
+_MOST_SLOPE = 1.1
 
 
 class Features(Encoder[Floats]):
@@ -208,8 +210,27 @@ class LearnedOutcome(OutcomeModel):
         def train(r: int, rows: Integers, weight: Floats) -> Predictor:
             return _trained(self.learner, fitter.control.seed, units.x[rows], units.y[rows], weight)
 
-        return fitter.passing(
-            (self, response), lambda: _cross_fitted(fitter, features, units, train)
+        def fitted() -> Curve:
+            curve = _cross_fitted(fitter, features, units, train)
+            if fitter.full is fitter and not isinstance(response, AtMost):
+                _review_shrinkage(response.name, units, curve.held_out[0])
+            return curve
+
+        return fitter.passing((self, response), fitted)
+
+
+def _review_shrinkage(name: str, units: _Units, predicted: Floats) -> None:
+    """Warn if the slope of the target on its held-out predictions is clearly above 1."""
+    x, y = (v - np.average(v, weights=units.counts) for v in (predicted, units.y))
+    if not (squares := units.counts @ x**2) > 0:
+        return
+    slope = units.counts @ (x * y) / squares
+    se = np.sqrt(units.counts @ (x * (y - slope * x)) ** 2) / squares
+    if slope > _MOST_SLOPE + 2 * se:
+        warn(
+            f"The learner underfits {name!r}: its predictions show only {1 / slope:.0%} of the "
+            "differences that they point to. Part of the sample's bias may remain, and the "
+            "standard error is too small. Give it more iterations or less regularisation."
         )
 
 

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -58,6 +58,15 @@ def test_the_variance_is_the_doubly_robust_one(world):
     assert triple(fit.mean()) == pytest.approx(triple(robust(world).mean()), rel=0.1)
     resampled = fit.update(model=LinearRegression(), variance=pn.Bootstrap(25)).mean(by="flag")
     assert resampled["se"].to_list() == pytest.approx(fit.mean(by="flag")["se"].to_list(), rel=0.4)
+
+
+def test_a_learner_that_shrinks_is_reported(world):
+    """Ridge shrinks a slope by S/(S + alpha), where S is the training rows' sum of squares."""
+    squares = 0.8 * world.sample.height * world.sample["x"].var()
+    fit = robust(world, outcome="x", model=Ridge(squares))
+    with pytest.warns(pn.NonprobWarning, match=r"underfits 'y'.*only (49|50|51)%"):
+        fit.mean()
+    fit.update(model=Ridge(squares / 100)).mean()
 
 
 def test_a_seed_fixes_the_fit_in_any_row_order(world):
