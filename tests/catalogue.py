@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from sklearn.linear_model import LinearRegression
+
 import polars_nonprob as pn
 
 
@@ -16,6 +18,8 @@ class Entry:
     extra: dict = field(default_factory=dict)
     #: Why it is exempt from a test, by the test's tag.
     exempt: dict = field(default_factory=dict)
+    #: Whether its numbers may have only a few values, because they form cells.
+    coarse: bool = False
 
     def __call__(self, sample, reference, terms, target="y", **options):
         terms = terms if isinstance(terms, list) else [terms]
@@ -24,6 +28,8 @@ class Entry:
 
 
 DISTANCE = "a distance on the columns as they are changes with their units"
+CELLS = "all its columns are factors, and it names any cell that a source lacks"
+AS_GIVEN = "a learner gets the columns as they are, and has no mini-bootstrap"
 FEW = pn.Penalty(path_length=6, path_end=0.1, folds=3)
 
 ESTIMATORS = {
@@ -33,6 +39,28 @@ ESTIMATORS = {
     "ipw_two_arm": Entry(pn.ipw, ("selection",), {"method": "two_arm"}),
     "ipw_kernel": Entry(pn.ipw, ("selection",), {"method": "kernel"}),
     "calibrate": Entry(pn.calibrate, ("on",)),
+    "poststratify": Entry(
+        pn.poststratify,
+        ("on",),
+        coarse=True,
+        exempt=dict.fromkeys(("numbers", "collinear", "overlap", "wide"), CELLS),
+    ),
+    "minimum_bias": Entry(pn.doubly_robust, ("selection", "outcome"), {"minimize_bias": True}),
+    "learner": Entry(
+        pn.doubly_robust,
+        ("selection", "outcome"),
+        {"model": pn.Learner(LinearRegression(), folds=2)},
+        exempt=dict.fromkeys(("scale", "coding", "collinear", "replicates"), AS_GIVEN),
+    ),
+    "two_arm": Entry(
+        pn.two_arm,
+        ("selection",),
+        {"chains": 1, "warmup": 30, "draws": 30, "imputations": 5, "smooth": False},
+        exempt={
+            "replicates": "its variance comes from its draws",
+            "coding": "its prior is on a number's standardised coefficient, but on a level's own",
+        },
+    ),
     "nn": Entry(
         pn.mass_impute,
         ("outcome",),

@@ -15,6 +15,8 @@ import polars_nonprob as pn
 from tests.catalogue import ESTIMATORS
 from tests.support import World, assert_same, make_world
 
+pytestmark = pytest.mark.filterwarnings("ignore:The chains may not represent")
+
 NUMBERS = ["estimate", "se", "se_sample", "se_reference", "naive", "n"]
 ROW = pl.int_range(pl.len())
 x, g, flag, d, y = map(pl.col, ("x", "g", "flag", "d", "y"))
@@ -55,6 +57,8 @@ def case(request):
     world = make_world(size=2500, survey_size=300)
     # Values that every type holds exactly.
     exact = (x * 64).round() / 64
+    if ESTIMATORS[request.param].coarse:
+        exact = (x > 0) - 0.75
     # Instruments: `pull` is higher in the sample and unrelated to y, and `lift` predicts y.
     pull = (pl.col("z") * 1000).sin().alias("pull")
     noise = y - 0.8 * x - 0.4 * (g.rank("dense") - 1) + 0.5 * flag
@@ -249,21 +253,23 @@ ERRORS = {
     "both '0?2' and '0?2'": lambda c: c.change(
         both=CODE, sample=spoiled(g.cast(pl.String), "02"), terms="x + C(g)"
     ).mean(),
-    r"'g' is text in the sample.*C\(g\)": lambda c: c.change(rows=CODE).mean(),
-    r"stored as text.*\d,\d": lambda c: c.change(
-        both=TEXT.str.replace(".", ",", literal=True)
-    ).mean(),
-    r"stored as text.*\d 200": lambda c: c.change(
-        both=((ROW % 9).cast(pl.String) + " 200").alias("x")
-    ).mean(),
-    r"stored as text.*\d%": lambda c: c.change(
-        both=((ROW % 50).cast(pl.String) + "%").alias("x")
-    ).mean(),
-    "stored as text.*'NA'": lambda c: c.change(sample=spoiled(TEXT, "NA")).mean(),
+    r"'g' is text in the sample.*C\(g\)": lambda c: c.unless("numbers").change(rows=CODE).mean(),
+    r"stored as text.*\d,\d": lambda c: (
+        c.unless("numbers").change(both=TEXT.str.replace(".", ",", literal=True)).mean()
+    ),
+    r"stored as text.*\d 200": lambda c: (
+        c.unless("numbers").change(both=((ROW % 9).cast(pl.String) + " 200").alias("x")).mean()
+    ),
+    r"stored as text.*\d%": lambda c: (
+        c.unless("numbers").change(both=((ROW % 50).cast(pl.String) + "%").alias("x")).mean()
+    ),
+    "stored as text.*'NA'": lambda c: c.unless("numbers").change(sample=spoiled(TEXT, "NA")).mean(),
     "'x' in 2 rows.*nulls='drop'": lambda c: c.change(sample=spoiled(x, None)).mean(),
     "'y' in 2 rows": lambda c: c.change(sample=spoiled(y, np.nan)).mean(),
     "reference has nulls.*'g'": lambda c: c.change(rows=spoiled(g, None)).mean(),
-    "'x' is infinite in 2 rows": lambda c: c.change(rows=spoiled(x, np.inf)).mean(nulls="drop"),
+    "'x' is infinite in 2 rows": lambda c: (
+        c.unless("numbers").change(rows=spoiled(x, np.inf)).mean(nulls="drop")
+    ),
     "'d' .* 2 rows.*-1.0": lambda c: c.change(rows=spoiled(d, -1.0)).mean(),
     "'d' .* 2 rows.*None": lambda c: c.change(rows=spoiled(d, None)).mean(nulls="drop"),
     "'flag' .* 2 rows of the sample: inf": lambda c: c.mean(case_weights=spoiled(flag, np.inf)),
