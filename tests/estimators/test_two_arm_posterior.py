@@ -6,7 +6,7 @@ import threading
 import numpy as np
 import polars as pl
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from scipy.special import expit, logit
 
 import polars_nonprob as pn
@@ -243,6 +243,7 @@ def test_draws_depend_on_the_seed_but_not_on_order_or_threads(world):
     assert other["se"][0] is None and other["estimate"][0] != twice.mean()["estimate"][0]
 
 
+@pytest.mark.filterwarnings("ignore:The chains may not represent")
 def test_nulls_and_pop_size(world):
     gaps = pl.when(pl.int_range(pl.len()) % 10 > 0).then(pl.col("x").round(1))
     sample, survey = world.sample.with_columns(gaps), world.design(world.rows.with_columns(gaps))
@@ -284,6 +285,17 @@ def test_the_chains_stop_when_nobody_waits_for_them(world, monkeypatch):
     del batches
     assert stopped.wait(60)
     assert fit._study.solved is None
+
+
+def test_mixing_of_chains_with_a_known_autocorrelation():
+    """A chain with the lag-one correlation r has (1 − r)/(1 + r) effective draws for each."""
+    noise = np.random.default_rng(0).standard_normal((4, 5000, 3))
+    noise[..., 1] = signal.lfilter([1], [1, -0.6], noise[..., 1])
+    noise[0, :, 2] += 1
+    found = sampler.mixing(noise)
+    assert found["ess_bulk"][:2] == pytest.approx([20_000, 5000], rel=0.1)
+    assert found["ess_tail"][0] == pytest.approx(20_000, rel=0.1)
+    assert found["r_hat"][:2].max() < 1.005 and found["r_hat"][2] > 1.05
 
 
 def test_bad_chains_are_reported(world):

@@ -15,6 +15,9 @@ from polars_nonprob.errors import ConvergenceError, require
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.hierarchical.density import Density
 
+# ArviZ 1, which nutpie brings from Python 3.12 on, has no default for these.
+_TAILS = (0.05, 0.95)
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -94,5 +97,5 @@ def mixing(values: Floats) -> dict[str, Floats]:
     return {
         "r_hat": np.array([arviz.rhat(one) for one in series]),
         "ess_bulk": np.array([arviz.ess(one, method="bulk") for one in series]),
-        "ess_tail": np.array([arviz.ess(one, method="tail") for one in series]),
+        "ess_tail": np.array([arviz.ess(one, method="tail", prob=_TAILS) for one in series]),
     }
