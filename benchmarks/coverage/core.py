@@ -102,6 +102,7 @@ SCENARIOS = [
         partial(draw, population_size=2000, sample_size=1000),
         both(mean),
         limits=("mass imputation", "mass imputation, bootstrap"),
+        runs=2000,
     ),
     Scenario("totals only", with_totals, both(mean)),
     Scenario("domains", draw, both(by_region)),
@@ -115,6 +116,5 @@ SCENARIOS = [
         | each(quartiles, ", quartiles")
         | each(ratio, ", ratio")
         | each(contrast, ", contrast", {"IPW": ipw} | DR),
-        runs=200,
     ),
 ]

@@ -23,7 +23,6 @@ class Scenario:
     frame of estimates and the true value of each of its rows. A frame with several rows, as for
     domains, is tabulated over all of them. `limits` names the cases whose assumptions the
     scenario breaks, which are starred and not expected to cover.
-    Costly scenarios have fewer `runs`.
     """
 
     name: str

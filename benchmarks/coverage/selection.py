@@ -40,12 +40,16 @@ def curved(seed):
     return replace(data, population=people, sample=people.filter(joins))
 
 
-def boosted(data):
+def boosted(data, trees=60, bins=255, rate=0.25):
     from sklearn import ensemble
 
-    options = {"max_depth": 2, "early_stopping": False, "max_bins": 32}
-    model = ensemble.HistGradientBoostingRegressor(max_iter=25, learning_rate=0.3, **options)
-    learner = ensemble.HistGradientBoostingClassifier(max_iter=15, learning_rate=0.3, **options)
+    options = {"max_depth": 2, "early_stopping": False}
+    model = ensemble.HistGradientBoostingRegressor(
+        max_iter=trees, learning_rate=rate, max_bins=bins, **options
+    )
+    learner = ensemble.HistGradientBoostingClassifier(
+        max_iter=15, learning_rate=0.3, max_bins=32, **options
+    )
     return mean(
         "doubly robust",
         data,
@@ -63,14 +67,11 @@ ALONE = "IPW, scad, keep_predictors=False"
 WITHOUT = {ALONE: partial(mean, "IPW", penalty=pn.Penalty(keep_predictors=False, **QUICK))}
 LINEAR = {f"{name}, linear": partial(mean, name) for name in MODELS}
 
+SMALL = "doubly robust, boosting with 25 coarse trees"
+BOOSTED = {"doubly robust, boosting": boosted, SMALL: partial(boosted, trees=25, bins=32, rate=0.3)}
+
 SCENARIOS = [
-    Scenario("base", draw, PENALISED | WITHOUT, limits=(ALONE,), runs=500),
-    Scenario("50 noise covariates", partial(draw, noise=50), PENALISED, runs=500),
-    Scenario(
-        "non-linear",
-        curved,
-        {"doubly robust, boosting": boosted} | LINEAR,
-        limits=tuple(LINEAR),
-        runs=500,
-    ),
+    Scenario("base", draw, PENALISED | WITHOUT, limits=(ALONE,)),
+    Scenario("50 noise covariates", partial(draw, noise=50), PENALISED),
+    Scenario("non-linear", curved, BOOSTED | LINEAR, limits=(SMALL, *LINEAR)),
 ]
