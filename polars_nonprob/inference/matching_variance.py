@@ -71,7 +71,10 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
             indirect[a] = indirect[a] + asked @ share
             direct[a] = -asked if side == "sample" else direct[a]
 
-    used = np.unique(np.concatenate([matrix.indices for matrix in indirect]))
+    serves = np.zeros(size, bool)
+    for matrix in indirect:
+        serves[matrix.indices] = True
+    used = np.flatnonzero(serves)
     indirect, direct = ([exposure.combine(m[:, used], -1) for m in ms] for ms in (indirect, direct))
     members = _Members(donations, used, exposure.factor)
     terms = DonorTerms(np.zeros(indirect[0].shape[0]))
@@ -129,15 +132,13 @@ class _Members:
         alone = np.flatnonzero(self.units < 2)
         if alone.size:
             found = neighbours.nearest_others(self._used[alone])
-            shares, near = found.matrix(found.shares(1)[0]), np.unique(found.point)
+            share = found.shares(1)[0]
             within = np.zeros(groups.count)
-            if (neighbours.weight[0][near] > 1).any():
+            if (neighbours.weight[0][found.point] > 1).any():
                 squares = weight * (y - means[groups.group]) ** 2
                 within = np.bincount(groups.group, squares, groups.count) / neighbours.weight[0]
-            mean = shares @ means
-            spread = found.shares(1)[0] * (
-                (means[found.point] - mean[found.query]) ** 2 + within[found.point]
-            )
+            mean = found.matrix(share) @ means
+            spread = share * ((means[found.point] - mean[found.query]) ** 2 + within[found.point])
             spread = np.bincount(found.query, spread, alone.size)
             slot = np.full(self._used.size, -1)
             slot[alone] = np.where(np.diff(found.starts) > 0, np.arange(alone.size), -1)
