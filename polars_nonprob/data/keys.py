@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from polars_nonprob.data.covariates import Factor, Number
 from polars_nonprob.data.table import Chunk, Encoder, Table
 from polars_nonprob.kernels.hashing import hash_rows
 from polars_nonprob.kernels.jit import Hashes, Mask
@@ -20,6 +21,11 @@ class RowKeys(Encoder[Hashes]):
     def __init__(self, parts: Sequence[Encoder[Any]]) -> None:
         self.parts = tuple(parts)
         self.token = ("keys", *(part.token for part in self.parts))
+
+    def found_in(self, chunk: Chunk) -> bool:
+        """Whether a chunk was read with all the variables. A frame of new rows may lack some."""
+        read = {field.source for field in chunk.segment.fields}
+        return all(p.variable.source in read for p in self.parts if isinstance(p, Factor | Number))
 
     def encode(self, chunk: Chunk) -> Hashes:
         columns = (chunk[part].ravel() for part in self.parts)

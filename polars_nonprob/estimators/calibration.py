@@ -19,7 +19,13 @@ from polars_nonprob.inference.sums import Part
 from polars_nonprob.models import trimming
 from polars_nonprob.models.calibration import Calibration, CalibrationToKnown, Distance
 from polars_nonprob.models.chaining import Scaled, column_totals, scalar
-from polars_nonprob.models.curves import AtMost, Constant, Curve, Indicator, Observed, Response
+from polars_nonprob.models.curves import (
+    Constant,
+    Curve,
+    Observed,
+    Response,
+    variable_of,
+)
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.leverage import steadied
 from polars_nonprob.models.margins import Margins
@@ -238,8 +244,7 @@ def _target_of(fitter: Fitter, response: Response | None) -> Number:
     """The target whose weights serve a response: the only one, or the one that it derives from."""
     targets = [require_number(target, "outcome=") for target in fitter.data.targets]
     assert response is not None
-    of = response.number if isinstance(response, AtMost) else response
-    variable = (of.factor if isinstance(of, Indicator) else of).variable
+    variable = variable_of(response)
     for target in targets:
         if len(targets) == 1 or target.variable.source == variable.source:
             return target

@@ -16,7 +16,7 @@ from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, listing
 from polars_nonprob.estimators.matching_error import mean_variance, review_bias
-from polars_nonprob.models.curves import AtMost, Curve, Observed, Prediction, Response
+from polars_nonprob.models.curves import AtMost, Curve, Observed, Prediction, Response, variable_of
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.glm import Outcome, response_moments
@@ -178,7 +178,8 @@ class Matching(OutcomeModel):
 
         def choose(full: Fitter) -> int:
             variances = [
-                mean_variance(full, self._matched(full, leader, k, False)) for k in self._grid
+                mean_variance(full, leader, self._matched(full, leader, k, False))
+                for k in self._grid
             ]
             return self._grid[int(np.argmin(variances))]
 
@@ -221,6 +222,11 @@ class Matching(OutcomeModel):
                 "can, so they do not have the target's distribution. Use match='predicted' for "
                 "quantiles and proportions."
             )
+        if self._observed and not fitter.data.base.readings["sample"].has([variable_of(response)]):
+            raise InputError(
+                f"With match='observed', donors are found by their own values, so "
+                f"{response.name!r} must be a target of the fit. Add it with update(target=...)."
+            )
         return fitter.passing((self, response), lambda: self._matched(fitter, response, None, True))
 
     def carried(self, fitter: Fitter, response: Response) -> Curve:
@@ -240,7 +246,7 @@ class Matching(OutcomeModel):
             pmm, imputed = isinstance(self.settings, PMM), self.prediction(fitter, response)
             model = (self.inner.prediction if pmm else self._linear)(fitter, response)
             given = None if self._observed else self._over_donors(fitter, response, model)
-            review_bias(fitter, response.name, imputed, model, given)
+            review_bias(fitter, response, imputed, model, given)
 
     def _over_donors(self, fitter: Fitter, response: Response, model: Curve) -> float:
         """The mean that would be imputed if each donor gave its prediction."""

@@ -13,12 +13,12 @@ from polars_nonprob.errors import warn
 from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.inference.sandwich import Sandwich
 from polars_nonprob.inference.sums import Part, Sums
-from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.curves import Curve, Response, variable_of
 from polars_nonprob.models.fitter import Fitter
 
 
 def review_bias(
-    fitter: Fitter, name: str, imputed: Curve, model: Curve, given: float | None
+    fitter: Fitter, response: Response, imputed: Curve, model: Curve, given: float | None
 ) -> None:
     """Warn if a model's prediction for the donors is far from that for the rows they serve.
 
@@ -29,13 +29,13 @@ def review_bias(
     # The whole variance is costly, and a bias far below one part of it cannot matter.
     if abs(bias) < _survey_error(fitter, imputed, estimate) / 10:
         return
-    se = np.sqrt(mean_variance(fitter, imputed))
+    se = np.sqrt(mean_variance(fitter, response, imputed))
     if abs(bias) > se / 2 + 1e-12 * abs(estimate):
         remedy = "Pass bias_correction=True, or use a smaller k."
         if given is None:
             remedy = "match='observed' is biased for a binary or coarse target."
         warn(
-            f"The matching bias of {name!r} is estimated at {bias:.3g}, which is "
+            f"The matching bias of {response.name!r} is estimated at {bias:.3g}, which is "
             f"{abs(bias) / se:.2g} standard errors, so its interval may not cover. {remedy}"
         )
 
@@ -58,9 +58,9 @@ def _survey_error(fitter: Fitter, imputed: Curve, mean: float) -> float:
     return float(np.sqrt(DesignVariance(view.design).of(None, effects, None)[0]))
 
 
-def mean_variance(fitter: Fitter, imputed: Curve) -> float:
+def mean_variance(fitter: Fitter, response: Response, imputed: Curve) -> float:
     """The analytic variance of the imputed mean."""
-    view = fitter.data.base
+    view = fitter.data.view({"sample": [variable_of(response)]})
     domains = Domains([], view, SIDES)
     sums, part = Sums(view.tables, domains), Part.of("reference", None, imputed)
     mean = sums[part.total] / sums[part.size]

@@ -13,6 +13,7 @@ import numpy as np
 from polars_nonprob.data.covariates import Factor, Number
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk, Encoder
+from polars_nonprob.data.variables import Variable
 from polars_nonprob.kernels import links
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.equations import Block
@@ -46,6 +47,12 @@ class AtMost(Encoder[Floats]):
 
 #: Something observed on the sample's rows, of which a mean can be estimated.
 Response = Number | Indicator | AtMost
+
+
+def variable_of(response: Response) -> Variable:
+    """The variable that a response is read from."""
+    of = response.number if isinstance(response, AtMost) else response
+    return (of.factor if isinstance(of, Indicator) else of).variable
 
 
 class Smoother:

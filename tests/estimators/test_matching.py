@@ -161,6 +161,25 @@ def test_approximate_search_finds_more_donors_than_its_graph_reaches():
     assert all(np.unique(row).size == 200 for row in found)
 
 
+def test_new_rows_get_the_mean_of_donors_that_are_tied_at_random(world):
+    averaged = impute(world, pn.NN(), "g + flag")
+    drawn = averaged.update(model=pn.NN(ties="random"))
+    assert_same(drawn.predict(world.rows), averaged.predict(world.rows))
+
+
+def test_columns_that_the_fit_did_not_read(world):
+    top, bottom = pl.col("y"), (pl.col("count") + 1).alias("more")
+    for options in ({}, {"variance": pn.Bootstrap(3)}):
+        fit = impute(world, pn.PMM("min_variance", k_grid=[1, 6]), TERMS).update(**options)
+        means = fit.update(target=[top, bottom]).mean(by="area")["estimate"].to_numpy()
+        found = fit.ratio(top, bottom, by="area")
+        np.testing.assert_allclose(found["estimate"], means[::2] / means[1::2])
+        assert (found["se"] > 0).all()
+        assert fit.proportion("party")["estimate"].sum() == pytest.approx(1)
+    with pytest.raises(pn.InputError, match="'more' must be a target"):
+        impute(world, pn.PMM(match="observed"), TERMS).ratio(top, bottom)
+
+
 def test_exact_matching(world):
     fit = impute(world, pn.NN(2, exact=["area", "g"]), "x")
     found = fit.matches()

@@ -157,6 +157,9 @@ class Matched(Curve):
             assert self.donors is not None and self.inner is not None
             level, pull = (array.take(self.donors(chunk), axis=1) for array in self.inner)
             value = level - pull * self.given.at(chunk).value
+        elif not self.queries.encoder.found_in(chunk):
+            # Random ties were drawn by row number. New rows have none, and get the ties' mean.
+            value = self._of_new(chunk, np.arange(chunk.size))[None]
         else:
             query = self.queries(chunk)
             value = self.values.take(query, axis=1)
