@@ -1,10 +1,15 @@
 """One way to call each estimator, for the tests that all of them must pass."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import polars as pl
+import pytest
 from sklearn.linear_model import LinearRegression
 
 import polars_nonprob as pn
+from tests.support import World
+
+NUMBERS = ["estimate", "se", "se_sample", "se_reference", "naive", "n"]
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ ESTIMATORS = {
         ("selection",),
         {"chains": 1, "warmup": 30, "draws": 30, "imputations": 5, "smooth": False},
         exempt={
-            "replicates": "its variance comes from its draws",
+            **dict.fromkeys(("replicates", "bootstrap"), "its variance comes from its draws"),
             "coding": "its prior is on a number's standardised coefficient, but on a level's own",
         },
     ),
@@ -91,3 +96,32 @@ ESTIMATORS = {
         exempt=dict.fromkeys(("binary", "targets"), "selection names the target y"),
     ),
 }
+
+
+@dataclass(frozen=True)
+class Case:
+    """An estimator and its input, with ways to spoil the input."""
+
+    name: str
+    sample: pl.DataFrame
+    rows: pl.DataFrame
+    terms: object = "x + g + flag"
+
+    def change(self, both=(), sample=(), rows=(), **fields):
+        changed = {
+            "sample": self.sample.with_columns(both).with_columns(sample),
+            "rows": self.rows.with_columns(both).with_columns(rows),
+        }
+        return replace(self, **changed | fields)
+
+    def fit(self, **options):
+        options = {"reference": World.design(self.rows), "terms": self.terms} | options
+        return ESTIMATORS[self.name](self.sample, **options)
+
+    def mean(self, **options):
+        return self.fit(**options).mean().select(NUMBERS)
+
+    def unless(self, tag):
+        if reason := ESTIMATORS[self.name].exempt.get(tag):
+            pytest.skip(reason)
+        return self

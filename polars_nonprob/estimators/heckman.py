@@ -13,7 +13,7 @@ from polars_nonprob.data.covariates import Factor, Number
 from polars_nonprob.data.layout import Slot
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.errors import warn
-from polars_nonprob.estimators.base import Estimator
+from polars_nonprob.estimators.base import Coefficients, Estimator
 from polars_nonprob.inference.sums import Part
 from polars_nonprob.models.chaining import scalar
 from polars_nonprob.models.curves import Curve, Response
@@ -92,6 +92,12 @@ class Heckman(Estimator):
 
     def parts(self, fitter: Fitter, response: Response) -> list[Part]:
         return [Part.of("reference", None, self.prediction(fitter, response))]
+
+    def coefficients(self, fitter: Fitter, responses: Sequence[Response]) -> list[Coefficients]:
+        return [Coefficients("selection", None, self.index(fitter))] + [
+            Coefficients("outcome", y.name, fitter.solve(self.model(fitter, y))[0])
+            for y in responses
+        ]
 
     def solve(self, fitter: Fitter, responses: Sequence[Response]) -> None:
         # This warning comes first, because it also explains a failure of the outcome models.

@@ -42,6 +42,9 @@ class Mode:
         The prior precision of β.
     dispersion
         The residual variance: 1 for a binomial model.
+    likelihood
+        Laplace's approximation of the log likelihood, for a binomial model. REML has none that
+        could be compared between fixed effects.
     """
 
     spans: tuple[slice, ...]
@@ -52,6 +55,7 @@ class Mode:
     anchor: float
     dispersion: float = 1.0
     iterations: int = 0
+    likelihood: float = np.nan
 
     @property
     def fixed(self) -> int:
@@ -195,7 +199,7 @@ class _Binomial:
                 score = mode.score[p:]
                 slope = (bend[p:] - gram @ (covariance @ bend[p:]) - score / 2) * score
                 value = (penalty + determinant) / 2 - likelihood
-                return _point(value, slope, precision, mode)
+                return _point(value, slope, precision, replace(mode, likelihood=-value))
             damping = damping / 2 if count > 2 and length > before else min(1.0, damping * 1.2)
             step *= min(damping, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
             mode, before = replace(mode, theta=mode.theta + step), length

@@ -12,6 +12,8 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.equations import Block
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.glm import Outcome
+from polars_nonprob.models.heckman import Selected
+from polars_nonprob.models.multilevel import Shrunk
 from polars_nonprob.models.propensity import Selection
 
 
@@ -28,6 +30,11 @@ def log_likelihood(fitter: Fitter, block: Block) -> tuple[float, int, bool]:
             return total, count, fitted
         size = fitter.data.size["sample"]
         return -size / 2 * (np.log(2 * np.pi * total / size) + 1), count + 1, fitted
+    if isinstance(equations, Selected):
+        work = partial(_given_selection, equations, fitter.solve(equations))
+        return fitter.tables.sample.sum(work), equations.spans[-1].stop, fitted
+    if isinstance(equations, Shrunk):
+        return equations.likelihood, equations.parameters, fitted
     if isinstance(equations, Selection) and equations.method == "mle":
         total = sum(
             fitter.tables[side].sum(partial(_of_selection, equations, block)) for side in SIDES
@@ -53,6 +60,15 @@ def _of_outcome(equations: Outcome, block: Block, chunk: Chunk) -> float:
 def _of_selection(equations: Selection, block: Block, chunk: Chunk) -> float:
     inside, outside = _logs(equations.link, block.eta(chunk))
     return float((chunk.count * (inside - outside if chunk.side == "sample" else outside)).sum())
+
+
+def _given_selection(model: Selected, blocks: tuple[Block, ...], chunk: Chunk) -> float:
+    """The log-likelihood of Heckman's model for the target, given that its unit was selected."""
+    eta = [block.eta(chunk) for block in blocks + model.given]
+    each = model.terms(chunk, eta)[0] - _logs("probit", eta[-1])[0]
+    if model.plain.family == "gaussian":
+        each = each - np.log(model.unit * np.sqrt(2 * np.pi))
+    return float((chunk.count * each).sum())
 
 
 def _logs(link: str, eta: Floats) -> tuple[Floats, Floats]:

@@ -87,7 +87,10 @@ class Fitted:
         precision = np.append(np.full(mode.fixed, mode.anchor), 1 / mode.each[mode.each > 0])
         kept = Columns(columns.layout, columns.positions[active])
         theta, score = mode.theta[active], mode.score[active]
-        return Shrunk(kept, self.plain, mode.dispersion, precision, theta, score)
+        count = mode.fixed + mode.variances.size + (self.plain.family == "gaussian")
+        return Shrunk(
+            kept, self.plain, mode.dispersion, precision, theta, score, mode.likelihood, count
+        )
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,8 @@ class Shrunk(Equations):
     precision: Floats = field(compare=False)
     mode: Floats = field(compare=False)
     score: Floats = field(compare=False)
+    likelihood: float = field(compare=False)
+    parameters: int
     sides = ("sample",)
     posterior = True
 

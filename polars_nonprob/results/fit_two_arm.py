@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, cast
 
 from polars_nonprob.data.variables import ColumnList
 from polars_nonprob.errors import OptionError
@@ -63,6 +63,13 @@ class TwoArmFit(Fit[FrameT]):
         from polars_nonprob.results.posterior import coefficients
 
         return self._own(coefficients(self._study))
+
+    def likelihood(self) -> NoReturn:
+        """Not available for this estimator."""
+        raise OptionError(
+            "likelihood() does not apply to two_arm, which samples and has no maximum. See "
+            "diagnostics(), or use ipw(method='two_arm')."
+        )
 
     def total(
         self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "normal"

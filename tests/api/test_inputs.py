@@ -3,7 +3,7 @@
 import datetime as dt
 import unicodedata
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -12,62 +12,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import polars_nonprob as pn
-from tests.catalogue import ESTIMATORS
-from tests.support import World, assert_same, make_world
+from tests.catalogue import NUMBERS
+from tests.support import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains may not represent")
 
-NUMBERS = ["estimate", "se", "se_sample", "se_reference", "naive", "n"]
 ROW = pl.int_range(pl.len())
 x, g, flag, d, y = map(pl.col, ("x", "g", "flag", "d", "y"))
 CODE = g.replace_strict({"a": 2, "b": 4, "c": 10})
-
-
-@dataclass(frozen=True)
-class Case:
-    """An estimator and its input, with ways to spoil the input."""
-
-    name: str
-    sample: pl.DataFrame
-    rows: pl.DataFrame
-    terms: object = "x + g + flag"
-
-    def change(self, both=(), sample=(), rows=(), **fields):
-        changed = {
-            "sample": self.sample.with_columns(both).with_columns(sample),
-            "rows": self.rows.with_columns(both).with_columns(rows),
-        }
-        return replace(self, **changed | fields)
-
-    def fit(self, **options):
-        options = {"reference": World.design(self.rows), "terms": self.terms} | options
-        return ESTIMATORS[self.name](self.sample, **options)
-
-    def mean(self, **options):
-        return self.fit(**options).mean().select(NUMBERS)
-
-    def unless(self, tag):
-        if reason := ESTIMATORS[self.name].exempt.get(tag):
-            pytest.skip(reason)
-        return self
-
-
-@pytest.fixture(scope="module", params=ESTIMATORS)
-def case(request):
-    world = make_world(size=2500, survey_size=300)
-    # Values that every type holds exactly.
-    exact = (x * 64).round() / 64
-    if ESTIMATORS[request.param].coarse:
-        exact = (x > 0) - 0.75
-    # Instruments: `pull` is higher in the sample and unrelated to y, and `lift` predicts y.
-    pull = (pl.col("z") * 1000).sin().alias("pull")
-    noise = y - 0.8 * x - 0.4 * (g.rank("dense") - 1) + 0.5 * flag
-    people = world.population.select("z", lift=(noise + (pl.col("z") * 77).sin()))
-    sample, rows = (
-        f.with_columns(exact).join(people, on="z", maintain_order="left")
-        for f in (world.sample, world.rows)
-    )
-    return Case(request.param, sample.with_columns(pull + 0.6), rows.with_columns(pull * 2))
 
 
 @pytest.fixture(scope="module")

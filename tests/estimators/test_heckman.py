@@ -68,6 +68,24 @@ def orthant(h, k, r):
     return (ndtr(h) + ndtr(k)) / 2 - parts - (h * k < 0) / 2
 
 
+@FAMILIES
+@pytest.mark.filterwarnings("ignore:The weights are extreme")
+def test_the_likelihood_is_that_of_the_target_given_selection(family):
+    found, y = fit(family=family), SAMPLE[TARGETS[family]].to_numpy()
+    gamma, beta, (rho, *sigma) = np.split(found.coefficients()["estimate"].to_numpy(), [3, 5])
+    a, m = columns(SAMPLE, "x", "z") @ gamma, columns(SAMPLE, "x") @ beta
+    if family == "gaussian":
+        joint = norm.pdf(y, m, sigma) * ndtr((a + rho * (y - m) / sigma) / np.sqrt(1 - rho**2))
+    else:
+        joint = orthant(a, (2 * y - 1) * m, (2 * y - 1) * rho)
+    total, count = np.log(joint / ndtr(a)).sum(), 3 + len(sigma)
+    assert found.likelihood().row(1)[2:] == pytest.approx((count, total, 2 * (count - total)))
+    probit = pn.ipw(
+        SAMPLE, selection="x + z", link="probit", reference=pn.Survey(ROWS, weights="d")
+    )
+    assert_same(found.likelihood().head(1), probit.likelihood())
+
+
 def slopes(function, theta, step=1e-4):
     shifts = step * np.eye(theta.size)
     return np.stack([(function(theta + h) - function(theta - h)) / (2 * step) for h in shifts], -1)

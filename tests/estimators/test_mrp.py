@@ -83,6 +83,18 @@ def test_against_lme4_with_a_crossed_term_and_a_new_level(r):
         assert [*beta, *sds, found.mean()["estimate"].item()] == pytest.approx(values, abs=2e-4)
 
 
+def test_the_binomial_likelihood_against_lme4(r):
+    expected = r(
+        """m <- lme4::glmer(binary ~ x + (1 | area) + (1 | sector), sample, binomial,
+                            lme4::glmerControl("bobyqa", tolPwrss = 1e-12))
+        c(attr(logLik(m), "df"), logLik(m), AIC(m))""",
+        sample=SAMPLE,
+    )
+    found = fit(family="binomial", varying="area + sector").likelihood()
+    assert found.row(0)[2:] == pytest.approx(expected, abs=1e-5)
+    assert fit(varying="area + sector").likelihood().row(0)[2:] == (5, None, None)
+
+
 def dense_columns(frame):
     areas = frame["area"].to_numpy()[:, None] == np.array([f"a{k:02}" for k in range(12)])
     return np.column_stack([np.ones(frame.height), frame["x"], areas]).astype(float)
