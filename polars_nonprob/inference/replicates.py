@@ -68,18 +68,23 @@ class Replicated:
 
 
 class Replicator:
-    """Refits in batches, and keeps each replicate's coefficients but never its weights."""
+    """Refits in batches, and keeps each replicate's coefficients but never its weights.
+
+    A replicate fails for all results if `solve`, which fits the fit's own models, fails in it. Any
+    further model counts only for the result that needs it, so no result depends on earlier ones.
+    """
 
     def __init__(
         self,
         fitter: Fitter,
+        solve: Callable[[Fitter], None],
         weight: Curve | None,
         method: Resampling,
         progress: bool | None,
         bootstrap: type[GammaBootstrap],
     ) -> None:
         self.full, self.method, self.progress, self._bootstrap = fitter, method, progress, bootstrap
-        data, base = fitter.data, fitter.data.base
+        data, base, self._solve = fitter.data, fitter.data.base, solve
         if isinstance(method, Jackknife) and not base.readings["sample"].profile.whole_weights:
             raise InputError(
                 "pn.Jackknife leaves out whole units, but case_weights has fractions. Use "
@@ -128,7 +133,7 @@ class Replicator:
         """Compute a statistic of `view` in every replicate.
 
         `finer` tells apart the sample's rows as far as the statistic does. With `further`, it
-        solves models on these finer rows, which must not be kept for other results.
+        solves models on these finer rows.
         """
         same = view.readings == self.full.data.base.readings and not finer.parts
         weighting = self.base if same else self._weighting(view, finer)
@@ -141,16 +146,16 @@ class Replicator:
         def work(batch: range) -> tuple[Floats, Mask]:
             tables = cache(partial(weighting, batch))
             fitter = self._new_fitter(batch, weighting) if own_draws else self.fitter(batch)
-            fitter = fitter.fork() if further else fitter
             shared = tables if same or own_draws else cache(partial(self.base, batch))
             with fitter.holding(shared), np.errstate(all="ignore"):
                 try:
-                    values = statistic(fitter, tables())
+                    fitter.memo("own models", partial(self._solve, fitter))
+                    twin = fitter.fork(same_rows=not further)
+                    values, failed = statistic(twin, tables()), twin.failed
                 except ConvergenceError:
-                    fitter.failed[:] = True
-                    values = np.full((len(batch), width), np.nan)
+                    values, failed = np.full((len(batch), width), np.nan), np.ones(len(batch), bool)
             # A replicate in which nothing has a value has failed too, as when donors run out.
-            failed = fitter.failed | (np.isnan(values).all(axis=1) & (values.size > 0) & known)
+            failed = failed | (np.isnan(values).all(axis=1) & (values.size > 0) & known)
             return np.where(failed[:, None], np.nan, values), failed
 
         # Large tables keep the threads busy within a pass, and small ones across batches.

@@ -94,10 +94,14 @@ class Fitter:
             if self.full is not self and outermost:
                 self._passing = {}
 
-    def fork(self) -> Fitter:
-        """A copy that starts with these solutions, and keeps later ones to itself."""
+    def fork(self, *, same_rows: bool) -> Fitter:
+        """A copy that starts with these solutions, and keeps later ones to itself.
+
+        What is `passing` belongs to the tables that it was made on, so it needs the `same_rows`.
+        """
         twin = copy.copy(self)
-        twin._memo, twin._passing, twin.failed = dict(self._memo), {}, self.failed.copy()
+        twin._memo, twin.failed = dict(self._memo), self.failed.copy()
+        twin._passing = dict(self._passing) if same_rows else {}
         return twin
 
     def memo(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:

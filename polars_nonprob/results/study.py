@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -139,18 +139,17 @@ class Solved:
     @cached_property
     def replicator(self) -> Replicator:
         """The replicate engine. The variance method must be one that resamples."""
-        assert isinstance(self.study.variance, Resampling)
         weight = self.estimator.sampling_weight(self.fitter, self.first)
-        return Replicator(
-            self.fitter, weight, self.study.variance, self.study.progress, self.estimator.bootstrap
-        )
+        solve, study = partial(self.estimator.solve, responses=self.responses), self.study
+        assert isinstance(study.variance, Resampling)
+        options = study.variance, study.progress, self.estimator.bootstrap
+        return Replicator(self.fitter, solve, weight, *options)
 
     @cached_property
     def failed_replicates(self) -> Mask:
-        """Solve the fit's own models in every replicate, and say in which that failed."""
+        """The replicates in which the fit's own models have no solution."""
 
-        def refit(fitter: Fitter, tables: Tables) -> Floats:
-            self.estimator.solve(fitter, self.responses)
+        def nothing(fitter: Fitter, tables: Tables) -> Floats:
             return np.zeros((fitter.replicates, 0))
 
-        return self.replicator.run(refit, self.data.base, RowKeys([])).failed
+        return self.replicator.run(nothing, self.data.base, RowKeys([])).failed

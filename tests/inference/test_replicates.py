@@ -5,6 +5,7 @@ import pytest
 
 import polars_nonprob as pn
 from polars_nonprob.data.table import CHUNK_ROWS
+from polars_nonprob.models.fitter import Fitter
 from tests.support import TERMS, assert_same, make_world
 
 METHODS = [pn.Bootstrap(40), pn.Bootstrap(40, fpc=False), pn.Jackknife(20), pn.BRR(32, fay=0.5)]
@@ -177,3 +178,26 @@ def test_progress_bar(world, capsys):
     assert capsys.readouterr().err == ""
     ipw(world, pn.Bootstrap(10), progress=True).mean()
     assert "Replicates" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:.*replicates failed")
+@pytest.mark.parametrize("failing", ["binary", "party[left]"])
+def test_failed_replicates_do_not_depend_on_earlier_results(world, monkeypatch, failing):
+    """The model of a target, or of a level that only one result needs, fails in one replicate."""
+    attempt = Fitter.attempt
+
+    def unlucky(fitter, equations):
+        root = attempt(fitter, equations)
+        if fitter.full is not fitter and equations.response.name == failing:
+            root.solved[0] = False
+        return root
+
+    monkeypatch.setattr(Fitter, "attempt", unlucky)
+    options = {"outcome": "x", "reference": world.survey, "variance": pn.Bootstrap(20)}
+    fit = pn.mass_impute(world.sample, ["y", "binary", "party"], **options)
+    results = [lambda f: f.ratio("y", "x"), pn.Fit.summary]
+    results += [lambda f: f.ratio("binary", "y"), lambda f: f.proportion("party")]
+    expected = [result(fit.update()) for result in results]
+    for result, alone in zip(results[::-1], expected[::-1], strict=True):
+        assert_same(result(fit), alone)
+    assert fit.summary()["failed_replicates"].item() == (failing == "binary")
