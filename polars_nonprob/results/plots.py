@@ -10,6 +10,7 @@ import polars as pl
 from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import ColumnList, Frame
 from polars_nonprob.errors import OptionError, require
+from polars_nonprob.options import checks
 
 if TYPE_CHECKING:
     from polars_nonprob.results.fit import Fit
@@ -196,10 +197,16 @@ class Plots:
         """A histogram of each target's mean over the replicates."""
         import numpy as np
 
+        checks.whole("bins", bins, 1)
         alt, draws = require("altair", "plot"), _done(self._fit.replicates()).drop_nulls()
         parts = []
         for target, estimate in _done(self._fit.mean()).select("target", "estimate").rows():
-            counts, edges = np.histogram(draws.filter(target=target).get_column("estimate"), bins)
+            values = draws.filter(target=target).get_column("estimate").to_numpy()
+            # Replicates that differ only by rounding cannot be cut into bins.
+            margin = 1e-9 * (abs(estimate) or 1.0)
+            counts, edges = np.histogram(
+                values, bins, (values.min() - margin, values.max() + margin)
+            )
             columns = {"lower": edges[:-1], "upper": edges[1:], "count": counts}
             parts.append(
                 pl.DataFrame(columns).with_columns(target=pl.lit(target), estimate=estimate)

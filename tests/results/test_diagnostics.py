@@ -141,3 +141,12 @@ def test_a_missing_extra_is_named(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "altair", None)
     with pytest.raises(pn.MissingExtraError, match="'plot' extra"):
         fit.plot.weights()
+
+
+def test_a_chart_of_replicates_that_differ_only_by_rounding(world):
+    options = {"selection": "x", "reference": world.survey, "variance": pn.Bootstrap(20)}
+    fit = pn.ipw(world.sample.with_columns(y=0.1), "y", **options)
+    assert fit.replicates()["estimate"].n_unique() > 1
+    assert fit.plot.replicates().data["count"].sum() == 20
+    with pytest.raises(pn.OptionError, match="bins=0"):
+        fit.plot.replicates(bins=0)
