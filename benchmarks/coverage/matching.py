@@ -1,5 +1,6 @@
 """Nearest neighbours, predictive mean matching and loess."""
 
+from dataclasses import replace
 from functools import partial
 
 import polars_nonprob as pn
@@ -18,6 +19,14 @@ MODELS = {
 }
 CORRECTED = MODELS["NN, k = 5, bias-corrected"]
 
+NEAREST = partial(mean, imputation, model=MODELS["NN, k = 1, bias-corrected"])
+
+
+def with_population(seed):
+    data = draw(seed, population_size=3000, sample_size=150)
+    return replace(data, survey=pn.Population(data.population.drop("y")))
+
+
 SCENARIOS = [
     Scenario(
         "base",
@@ -35,5 +44,13 @@ SCENARIOS = [
         "domains",
         draw,
         {"NN, k = 5, bias-corrected": partial(by_region, imputation, model=CORRECTED)},
+    ),
+    Scenario(
+        "a population of 3,000, and 150 donors",
+        with_population,
+        {
+            "NN, k = 1, bias-corrected": NEAREST,
+            "NN, k = 1, bias-corrected, bootstrap": partial(NEAREST, variance=pn.Bootstrap(20)),
+        },
     ),
 ]

@@ -22,11 +22,16 @@ import numpy as np
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk, Tables
 from polars_nonprob.data.variables import Side
+from polars_nonprob.errors import OptionError
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Smoother
 from polars_nonprob.models.equations import Block
 
 Reader = Callable[[Chunk], Floats]
+
+
+class UnlikeDonorsError(OptionError):
+    """The responses of one estimate have different donors, so it has no analytic variance."""
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,13 @@ from polars_nonprob.data.groups import Directory, count_of
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk
-from polars_nonprob.errors import OptionError
-from polars_nonprob.inference.donors import DonorTerms, Exposure, Reader, domain_of
+from polars_nonprob.inference.donors import (
+    DonorTerms,
+    Exposure,
+    Reader,
+    UnlikeDonorsError,
+    domain_of,
+)
 from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.matching.imputation import Donation
@@ -42,7 +47,7 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
     """The terms for responses whose donors are the same points."""
     first = donations[0].matches.neighbours
     if any(donation.matches.neighbours.donors is not first.donors for donation in donations):
-        raise OptionError(
+        raise UnlikeDonorsError(
             "The responses of this result are matched to different sets of donors, and the "
             "analytic variance cannot combine those. Use variance=pn.Bootstrap(...)."
         )

@@ -14,7 +14,8 @@ from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import GivenWeights, Tables
 from polars_nonprob.data.variables import Side, Variable
-from polars_nonprob.errors import listing, warn
+from polars_nonprob.errors import ResourceError, listing, warn
+from polars_nonprob.inference.donors import UnlikeDonorsError
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.replicates import MOST_FAILURES, Replicated
 from polars_nonprob.inference.sandwich import Pairs
@@ -162,29 +163,48 @@ class Evaluation:
 
     def spread(self, statistic: Statistic, pairs: Pairs | None = None) -> Spread:
         """The statistic with its variance."""
-        quantities, method = statistic(self.full), self.solved.study.variance
-        value = self._values(quantities, pairs)[0]
+        value, method = self._values(statistic(self.full), pairs)[0], self.solved.study.variance
         unknown = np.full_like(value, np.nan)
         if method is None:
             return Spread(value, unknown, unknown, unknown)
-        analytic = partial(self._analytic, statistic, pairs)
         draws = None
         if isinstance(method, Resampling):
-            replicated = self.replicated(statistic, pairs)
-            deviations = replicated.values.reshape(-1, *value.shape) - value
-            variance, share = self._over_replicates(replicated, deviations, np.isfinite(value))
-            if share is None:
-                linear = analytic()
-                share = np.nan_to_num(linear[0] / (linear[0] + linear[1]), nan=1.0)
-            sample, reference = share * variance, (1 - share) * variance
-            if isinstance(method, MiniBootstrap):
-                reference = analytic()[1]
-            draws = value + deviations / replicated.plan.shrink
+            variance, sample, reference, draws = self._resampled(statistic, pairs, value)
         else:
-            sample, reference = analytic()
+            sample, reference = self._analytic(statistic, pairs)
+            variance = sample + reference
         hidden = np.where(np.isfinite(value) & ~self._lone(pairs), 0.0, np.nan)
-        sample, reference = sample + hidden, reference + hidden
-        return Spread(value, sample + reference, sample, reference, draws)
+        return Spread(value, variance + hidden, sample + hidden, reference + hidden, draws)
+
+    def _resampled(
+        self, statistic: Statistic, pairs: Pairs | None, value: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """The variance, its two parts, and the replicates on the scale of the estimate's error."""
+        replicated = self.replicated(statistic, pairs)
+        deviations = replicated.values.reshape(-1, *value.shape) - value
+        variance, share = self._over_replicates(replicated, deviations, np.isfinite(value))
+        deviations, analytic = (
+            deviations / replicated.plan.shrink,
+            partial(self._analytic, statistic, pairs),
+        )
+        if isinstance(self.solved.study.variance, MiniBootstrap):
+            reference = analytic()[1]
+            return variance + reference, variance, reference, value + deviations
+        matched = any(map(_rests_on_donors, statistic(self.full)))
+        if share is None or matched:
+            try:
+                sample, reference = analytic()
+            except (UnlikeDonorsError, ResourceError):
+                # Both of these errors send the user to the bootstrap.
+                share = np.full_like(value, np.nan) if share is None else share
+            else:
+                share = np.nan_to_num(sample / (sample + reference), nan=1.0)
+                if matched:
+                    # Uneven weights spread a row over more donors, which hides their noise.
+                    least = np.where(variance < sample + reference, sample + reference, variance)
+                    deviations = deviations * np.sqrt(np.where(variance > 0, least / variance, 1))
+                    variance = least
+        return variance, share * variance, (1 - share) * variance, value + deviations
 
     def _analytic(self, statistic: Statistic, pairs: Pairs | None) -> tuple[Floats, Floats]:
         sandwich, quantities = self.solved.sandwich(self.view), statistic(self.full)
@@ -225,3 +245,8 @@ class Evaluation:
         if lone.any():
             warn(f"The sample has a single row in {self.describe(lone)}. Their intervals are null.")
         return lone if pairs is None else lone[pairs.left] | lone[pairs.right]
+
+
+def _rests_on_donors(quantity: Quantity) -> bool:
+    curves = (summand.curve for summand in quantity.gradient)
+    return any(s.kind == "matching" for curve in curves if curve for s in curve.smoothers)

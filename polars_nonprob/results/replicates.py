@@ -12,7 +12,8 @@ from polars_nonprob.data.references import Survey
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk
 from polars_nonprob.data.threads import ordered
 from polars_nonprob.data.variables import ColumnList, Frame
-from polars_nonprob.errors import OptionError
+from polars_nonprob.errors import OptionError, warn
+from polars_nonprob.estimators.matching import Matching
 from polars_nonprob.inference.exports import RowExport
 from polars_nonprob.inference.statistics import Each
 from polars_nonprob.kernels.jit import Floats, Mask
@@ -40,10 +41,20 @@ def _method(study: Study, result: str) -> Resampling:
     return study.variance
 
 
+def _review_export(study: Study, result: str) -> None:
+    matched = isinstance(getattr(study.estimator, "outcome", None), Matching)
+    if matched and not isinstance(study.inputs.reference, Survey):
+        warn(
+            f"{result}: replicates of matching to a Population vary too little, above all with a "
+            "small k. Take standard errors from mean() or total(), which allow for that."
+        )
+
+
 def replicates(study: Study, by: ColumnList | None, kind: str) -> Frame:
     """The mean or total of each target in each replicate, null where the replicate failed."""
     _method(study, "replicates()")
     study.inputs.require_targets("replicates()")
+    _review_export(study, "replicates()")
     grouping = Grouping.of(study, study.inputs.groups(by, study.estimator.sides))
     own = by_schema(study, grouping, ["replicate", "target", "estimate"])
 
@@ -95,6 +106,7 @@ def replicate_weights(study: Study, name: str) -> Frame:
     count = _most_replicates(study, _method(study, "replicate_weights()"))
     require_weights(study, "replicate_weights()")
     checks.unused("to replicate_weights(), which needs the rows here", engine=study.inputs.engine)
+    _review_export(study, "replicate_weights()")
     names = [f"{name}_{replicate + 1}" for replicate in range(count)]
     schema = study.inputs.schemas["sample"]
     require_free(dict.fromkeys(names, "name"), schema, "sample")

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -178,6 +180,38 @@ def test_columns_that_the_fit_did_not_read(world):
         assert fit.proportion("party")["estimate"].sum() == pytest.approx(1)
     with pytest.raises(pn.InputError, match="'more' must be a target"):
         impute(world, pn.PMM(match="observed"), TERMS).ratio(top, bottom)
+
+
+def test_the_bootstrap_is_raised_to_the_donors_own_noise(world):
+    """With y as pure noise of variance 1, the true variance is the sum of squared shares."""
+    sample = world.sample.with_columns(y=np.random.default_rng(0).normal(size=world.sample.height))
+    options = {"reference": pn.Population(world.population.drop("y")), "model": pn.NN(1)}
+    fit = pn.mass_impute(sample, "y", outcome="x + z", variance=pn.Bootstrap(60), **options)
+    weights = fit.weights()["weight"]
+    true = np.sqrt((weights**2).sum()) / weights.sum()
+    found = fit.mean(interval="percentile")
+    assert found["se"].item() == pytest.approx(true, rel=0.15)
+    assert (found["ci_upper"] - found["ci_lower"]).item() == pytest.approx(3.92 * true, rel=0.25)
+    with pytest.warns(pn.NonprobWarning, match="vary too little"):
+        assert fit.replicates()["estimate"].std() < 0.75 * true
+
+
+def test_the_bootstrap_serves_responses_with_different_donors(world):
+    penalty = pn.Penalty("lasso", strength=0.15)
+    fit = impute(world, pn.NN(), "x + z + g").update(target=["y", "binary"], penalty=penalty)
+    with pytest.raises(pn.OptionError, match="different sets of donors"):
+        fit.ratio("y", "binary")
+    found = fit.update(variance=pn.Bootstrap(10)).ratio("y", "binary").row(0, named=True)
+    assert found["se"] > 0 and found["se_sample"] is None
+
+
+def test_the_bootstrap_serves_loess_in_more_domains_than_the_sandwich_can_hold(world):
+    survey = world.design(world.rows.with_columns(place=pl.int_range(pl.len()) % 400))
+    fit = impute(world, pn.Loess(), "x + z").update(reference=survey)
+    with pn.Config(memory_budget=0), pytest.raises(pn.ResourceError, match=r"pn\.Bootstrap"):
+        fit.mean(by="place")
+    with pn.Config(memory_budget=0), warnings.catch_warnings(action="ignore"):
+        assert fit.update(variance=pn.Bootstrap(3)).total(by="place")["se"].max() > 0
 
 
 def test_exact_matching(world):
