@@ -1,7 +1,7 @@
 """python -m benchmarks.raking [--peers PYTHON] [--write]
 
 Rakes `register` to its survey, beside Polars' own scan and group_by, balance and svy. The target is
-at most twice the time of Polars at 10M rows. The peers run on 1M.
+at most twice the time of Polars at 10M rows.
 """
 
 import argparse
@@ -29,8 +29,8 @@ def peer(python, name, folder):
     return found
 
 
-def timings(rows, python=None):
-    """Table rows for one size, with the peers if a Python is given for them."""
+def timings(rows, python):
+    """Table rows for one size. The peers run in `python`."""
     load = workload("register", rows)
 
     def grouped():
@@ -44,7 +44,7 @@ def timings(rows, python=None):
         ("Polars' scan and `group_by`", floor, None),
         ("`calibrate(...).mean()`, with its SE", report.best(raked), raked()["estimate"][0]),
     ]
-    for name in ("balance", "svy") if python else ():
+    for name in ("balance", "svy"):
         if found := peer(python, name, load.folder):
             timed.append((f"{name} {found[0]}, one run, no SE", *found[1:]))
     for work, seconds, mean in timed:
@@ -56,7 +56,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", default=sys.executable, help="a Python with balance and svy")
     parser.add_argument("--write", action="store_true", help="put the table in the docs")
-    rows = [*timings(10**7), *timings(10**6, parser.parse_args().peers)]
+    rows = list(timings(10**7, parser.parse_args().peers))
     header = ("rows of `register`", "work", "seconds", "times Polars", "estimate")
     report.publish("raking", header, rows)
 
