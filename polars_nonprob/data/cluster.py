@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import re
 import threading
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -72,8 +73,11 @@ def run_tasks(client: Any, work: Callable[..., _Value], *arguments: Sequence[Any
     _require_running(client)
     task = partial(on_worker, settings(), work)
     name = getattr(getattr(work, "func", work), "__name__", "task").strip("_")
+    # Dask takes a large group of tasks on few inputs for root tasks, and places those without
+    # regard to where their rows are. So each call has a group of its own.
+    group = f"nonprob-{name}-{uuid.uuid4().hex}"
     with _cancellations():
-        return client.map(task, *arguments, pure=False, key=f"nonprob-{name}")
+        return client.map(task, *arguments, key=[(group, k) for k in range(len(arguments[0]))])
 
 
 def results(futures: list[Any], progress: bool | None, label: str) -> Iterator[Any]:

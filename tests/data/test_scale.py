@@ -10,6 +10,7 @@ import sys
 import tempfile
 import textwrap
 
+import dask
 import polars as pl
 import pytest
 from distributed import Client
@@ -166,6 +167,20 @@ def test_an_asynchronous_client_is_refused(world, client):
 
     with pytest.raises(pn.OptionError, match="blocking client"):
         asyncio.run(attempt())
+
+
+def test_passes_run_where_their_rows_are(large):
+    world, frame = large
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "processes": False}
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        Client(n_workers=2, **options) as own,
+    ):
+        parts = pn.Partitions(frame.filter(area=a) for a in ("east", "north", "south", "west"))
+        fit = fitted("doubly_robust", world, parts, engine=own)
+        fit.mean().collect()
+        fetched = own.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total)
+    assert sum(fetched.values()) == 0
 
 
 def test_a_worker_killed_during_the_fit(large, client, monkeypatch):
