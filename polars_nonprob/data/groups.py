@@ -65,14 +65,12 @@ class Groups:
     def of(cls, table: Table, encoder: RowKeys, members: Members = None) -> Groups:
         """Group the rows `members` of `table`."""
         (keys,) = table.gather(partial(_of_members, members, partial(encoded, encoder)))
-        group, firsts = Interner().add(keys)
-        return cls(
-            Directory(encoder, keys[firsts]),
-            members,
-            group.astype(np.int64),
-            firsts,
-            table.segments,
-        )
+        group = firsts = np.arange(keys.size)
+        # Rows with continuous values all differ, which a sort shows much faster than a hash table.
+        if (np.diff(np.sort(keys)) == 0).any():
+            codes, firsts = Interner().add(keys)
+            group = codes.astype(np.int64)
+        return cls(Directory(encoder, keys[firsts]), members, group, firsts, table.segments)
 
     @property
     def count(self) -> int:

@@ -73,7 +73,7 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
         rows[side] = point, domain, counted, slopes, shares
         for a, (slope, share) in enumerate(zip(slopes, shares, strict=True)):
             asked = sparse.csr_array((weight * slope, (domain, point)), (count, groups.count))
-            indirect[a] = indirect[a] + asked @ share
+            indirect[a] = indirect[a] + asked @ share if indirect[a].nnz else asked @ share
             direct[a] = -asked if side == "sample" else direct[a]
 
     serves = np.zeros(size, bool)
@@ -93,14 +93,15 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
             terms.variance -= exposure.combine(twice, 1)
         if (model := donations[b].model) is not None:
             (block,) = model.blocks
-            scaled = sparse.diags_array(noise * members.units) @ members.columns(block.columns)
-            terms.cross[block] = terms.cross.get(block, 0.0) + indirect[a] @ scaled
+            scaled = indirect[a] @ sparse.diags_array(noise * members.units)
+            terms.cross[block] = terms.cross.get(block, 0.0) + scaled @ members.columns(
+                block.columns
+            )
     for donation, matrix in zip(donations, indirect, strict=True):
         if (model := donation.model) is not None:
             (block,) = model.blocks
-            terms.derivative[block] = -(
-                matrix @ (members.rate(model)[:, None] * members.columns(block.columns))
-            )
+            rates = sparse.diags_array(members.rate(model))
+            terms.derivative[block] = -(matrix @ rates @ members.columns(block.columns))
     return terms
 
 
@@ -168,9 +169,8 @@ class _Members:
             require_memory(
                 16 * self._used.size * columns.width, "The donors' variance", "use fewer terms"
             )
-            self._dense[columns] = self._groups.at(
-                self._table, partial(_dense, columns), self._used
-            ).T
+            dense = self._groups.at(self._table, partial(_dense, columns), self._used)
+            self._dense[columns] = np.ascontiguousarray(dense.T)
         return self._dense[columns]
 
 

@@ -214,6 +214,19 @@ def test_the_bootstrap_serves_loess_in_more_domains_than_the_sandwich_can_hold(w
         assert fit.update(variance=pn.Bootstrap(3)).total(by="place")["se"].max() > 0
 
 
+@pytest.mark.parametrize("scale", [1.0, 1e-15, 1e-320])
+@pytest.mark.parametrize("centre", [0.0, -3.0, 3.0])
+def test_a_line_is_sorted_to_the_last_bit(centre, scale):
+    rng = np.random.default_rng(0)
+    points = np.append(centre + scale * rng.normal(size=3000), [0.0, -0.0, 0.0, 1e300, -1e300])
+    queries = centre + scale * rng.normal(size=40)
+    distance, found = indexes.Line(points[:, None]).query(queries[:, None], points.size)
+    gaps = np.abs(points - queries[:, None])
+    assert (np.sort(found) == np.arange(points.size)).all()
+    np.testing.assert_array_equal(distance, np.sort(gaps))
+    np.testing.assert_array_equal(distance, np.take_along_axis(gaps, found, 1))
+
+
 def test_exact_matching(world):
     fit = impute(world, pn.NN(2, exact=["area", "g"]), "x")
     found = fit.matches()

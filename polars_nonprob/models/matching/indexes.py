@@ -38,14 +38,35 @@ class Line:
     name = "sort"
 
     def __init__(self, points: Floats) -> None:
-        self._order = np.argsort(points[:, 0])
-        self._line = points[:, 0][self._order]
+        self._order, self._line = _sorted(points[:, 0])
 
     def query(self, queries: Floats, count: int) -> tuple[Floats, Integers]:
-        at = np.ascontiguousarray(queries[:, 0])
+        # In order, the queries walk the line once instead of jumping about in memory.
+        order, at = _sorted(queries[:, 0])
         distance, found = np.empty((at.size, count)), np.empty((at.size, count), np.int64)
         nearest_on_line(self._line, at, self._line.searchsorted(at), distance, found)
-        return distance, self._order[found]
+        back = np.empty_like(order)
+        back[order] = np.arange(order.size)
+        return distance.take(back, axis=0), self._order[found].take(back, axis=0)
+
+
+def _sorted(values: Floats) -> tuple[Integers, Floats]:
+    """The order of finite values, and the values in it.
+
+    A plain sort is several times faster than `np.argsort`. So each value's position takes the
+    place of its last bits, and the few that this leaves out of order are put right afterwards.
+    """
+    bits, mask = np.ascontiguousarray(values).view(np.int64), (1 << values.size.bit_length()) - 1
+    # With the other bits of negative numbers flipped, the integers have the floats' order.
+    packed = (bits ^ ((bits >> 63) & (2**63 - 1))) & ~mask
+    packed |= np.arange(values.size)
+    packed.sort()
+    order = packed & mask
+    line = values[order]
+    if (line[1:] < line[:-1]).any():
+        finer = np.argsort(line, kind="stable")
+        order, line = order[finer], line[finer]
+    return order, line
 
 
 class Tree:
