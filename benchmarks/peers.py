@@ -82,7 +82,7 @@ def seconds(value):
 
 def beside(work, ours, peer, theirs):
     """A table row: the work, our time, the peer, its time, and how many times faster we are."""
-    ratio = "" if theirs is None else f"{theirs / ours:.3g}"
+    ratio = "" if theirs is None else f"{float(f'{theirs / ours:.3g}'):,g}"
     return work, seconds(ours), peer, seconds(theirs), ratio
 
 

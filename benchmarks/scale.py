@@ -71,7 +71,6 @@ def one_machine():
 
 
 def on_workers():
-    import dask
     from distributed import Client
 
     from polars_nonprob.data import cluster
@@ -86,26 +85,19 @@ def on_workers():
         return iter(found)
 
     os.environ["POLARS_MAX_THREADS"], times = "1", {}
-    moved = {}
-    for count, stealing in ((1, True), (2, True), (2, False)):
-        with (
-            dask.config.set({"distributed.scheduler.work-stealing": stealing}),
-            Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client,
-        ):
-            spent = best(lambda: work.doubly_robust(engine=client).mean().collect(), 1)
-            totals = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
-            times[count, stealing], moved[count, stealing] = spent, sum(totals.values()) / 2
-            if not stealing:
+    for count in (1, 2):
+        with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
+            times[count] = best(lambda: work.doubly_robust(engine=client).mean().collect(), 3)
+            if count == 2:
                 cluster.RemoteTable._run = counted
                 work.doubly_robust(engine=client).mean().collect()
+                moved = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
     sent, received, partitions = np.max(passes, axis=0)
-    yield "one worker of one thread", peers.seconds(times[1, True])
-    for stealing, name in ((True, "two such workers"), (False, "the same without work stealing")):
-        ratio, size = times[1, True] / times[2, stealing], moved[2, stealing] / 1e6
-        spent = peers.seconds(times[2, stealing])
-        yield name, f"{spent}, {ratio:.2f} times as fast; they send {size:,.1f} MB"
+    yield "one worker of one thread", peers.seconds(times[1])
+    yield "two such workers", f"{peers.seconds(times[2])}, {times[1] / times[2]:.2f} times as fast"
     yield "passes after the reading, and partitions", f"{len(passes)} and {partitions}"
     yield "most bytes for a partition in a pass", f"{sent:,} out and {received:,} back"
+    yield "all that left the two workers in a fit", f"{sum(moved.values()) / 5e6:,.1f} MB"
 
 
 if __name__ == "__main__":
