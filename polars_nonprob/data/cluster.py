@@ -77,7 +77,8 @@ def run_tasks(client: Any, work: Callable[..., _Value], *arguments: Sequence[Any
     # regard to where their rows are. So each call has a group of its own.
     group = f"nonprob-{name}-{uuid.uuid4().hex}"
     with _cancellations():
-        return client.map(task, *arguments, key=[(group, k) for k in range(len(arguments[0]))])
+        keys = [(group, k) for k in range(len(arguments[0]))]
+        return client.map(task, *arguments, pure=False, key=keys)
 
 
 def results(futures: list[Any], progress: bool | None, label: str) -> Iterator[Any]:
