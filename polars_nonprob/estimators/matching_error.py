@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from polars_nonprob.data.domains import Domains
-from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.variables import SIDES
 from polars_nonprob.errors import warn
 from polars_nonprob.inference.design_variance import DesignVariance
@@ -15,6 +12,7 @@ from polars_nonprob.inference.sandwich import Sandwich
 from polars_nonprob.inference.sums import Part, Sums
 from polars_nonprob.models.curves import Curve, Response, variable_of
 from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.models.overlap import curve_moments
 
 
 def review_bias(
@@ -24,8 +22,8 @@ def review_bias(
 
     `given` is the first of these means, or None if donors were matched by their observed values.
     """
-    estimate = _reference_mean(fitter, imputed)
-    bias = (estimate if given is None else given) - _reference_mean(fitter, model)
+    estimate, wanted = (curve_moments(fitter.tables.reference, c).mean for c in (imputed, model))
+    bias = (estimate if given is None else given) - wanted
     # The whole variance is costly, and a bias far below one part of it cannot matter.
     if abs(bias) < _survey_error(fitter, imputed, estimate) / 10:
         return
@@ -38,14 +36,6 @@ def review_bias(
             f"The matching bias of {response.name!r} is estimated at {bias:.3g}, which is "
             f"{abs(bias) / se:.2g} standard errors, so its interval may not cover. {remedy}"
         )
-
-
-def _total(curve: Curve, chunk: Chunk) -> float:
-    return float((chunk.count * curve.at(chunk).value).sum())
-
-
-def _reference_mean(fitter: Fitter, curve: Curve) -> float:
-    return fitter.tables.reference.sum(partial(_total, curve)) / fitter.data.size["reference"]
 
 
 def _survey_error(fitter: Fitter, imputed: Curve, mean: float) -> float:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -183,27 +183,25 @@ class Evaluation:
         replicated = self.replicated(statistic, pairs)
         deviations = replicated.values.reshape(-1, *value.shape) - value
         variance, share = self._over_replicates(replicated, deviations, np.isfinite(value))
-        deviations, analytic = (
-            deviations / replicated.plan.shrink,
-            partial(self._analytic, statistic, pairs),
-        )
+        deviations = deviations / replicated.plan.shrink
         if isinstance(self.solved.study.variance, MiniBootstrap):
-            reference = analytic()[1]
+            reference = self._analytic(statistic, pairs)[1]
             return variance + reference, variance, reference, value + deviations
         matched = any(map(_rests_on_donors, statistic(self.full)))
+        linear = np.full_like(value, np.nan)
         if share is None or matched:
-            try:
-                sample, reference = analytic()
-            except (UnlikeDonorsError, ResourceError):
-                # Both of these errors send the user to the bootstrap.
-                share = np.full_like(value, np.nan) if share is None else share
-            else:
-                share = np.nan_to_num(sample / (sample + reference), nan=1.0)
-                if matched:
-                    # Uneven weights spread a row over more donors, which hides their noise.
-                    least = np.where(variance < sample + reference, sample + reference, variance)
-                    deviations = deviations * np.sqrt(np.where(variance > 0, least / variance, 1))
-                    variance = least
+            # Both of these errors send the user to the bootstrap.
+            with suppress(UnlikeDonorsError, ResourceError):
+                sample, reference = self._analytic(statistic, pairs)
+                linear = sample + reference
+                share = np.nan_to_num(sample / linear, nan=1.0)
+        if share is None:
+            share = np.full_like(value, np.nan)
+        if matched:
+            # Uneven weights spread a row over more donors, which hides their noise.
+            least = np.where(variance < linear, linear, variance)
+            deviations = deviations * np.sqrt(np.where(variance > 0, least / variance, 1))
+            variance = least
         return variance, share * variance, (1 - share) * variance, value + deviations
 
     def _analytic(self, statistic: Statistic, pairs: Pairs | None) -> tuple[Floats, Floats]:
