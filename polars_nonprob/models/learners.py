@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.terms import Terms
-from polars_nonprob.errors import InputError, OptionError, counted, require, warn
-from polars_nonprob.kernels.jit import Floats, Integers
+from polars_nonprob.errors import InputError, counted, require, warn
+from polars_nonprob.kernels.jit import Floats, Integers, Mask
 from polars_nonprob.models.curves import AtMost, Curve, Response, Values
 from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.folds import FoldKeys, deal
@@ -31,9 +31,15 @@ from polars_nonprob.models.rank import require_levels
 from polars_nonprob.models.selection import SelectionModel
 from polars_nonprob.options.outcome_models import Learner
 
-Predictor = Callable[[Floats], Floats]
+if TYPE_CHECKING:
+    from polars_nonprob.models.training import Predictor, Trainer
+
 # Predictions that are shrunk by less than this leave an interval most of its coverage.
 _MOST_SLOPE = 1.1
+# Equal rows that make up more of the sample than this are a cell, whatever the reference holds.
+_MOST_COPIED = 0.05
+# The cells of a population are cut into about as many rows as the sample has, and at least these.
+_FEWEST_PIECES = 1000
 
 
 class Features(Encoder[Floats]):
@@ -55,7 +61,8 @@ class Features(Encoder[Floats]):
 class _Units:
     """The sample's distinct rows, and its units dealt into folds.
 
-    Learners see one row for each unit, because settings such as a leaf's size count rows.
+    Learners see one row for each unit, because settings such as a leaf's size count rows. But
+    copies of a row stay one row, so that no fold, ours or the learner's, can separate them.
     """
 
     def __init__(
@@ -74,15 +81,34 @@ class _Units:
         self.counts = groups.sum(groups.rows(table, count_of))[0]
         keys = groups.first(table, partial(encoded, FoldKeys(fitter, features.layout, response)))
         order = np.lexsort((groups.directory.keys, keys))
+        self.patterns = groups.first(table, partial(encoded, RowKeys(features.parts)))
+        units = np.where(self._copied(fitter, features), 1.0, self.counts)
         self.shares = np.empty((folds, groups.count))
-        self.shares[:, order] = deal(keys[order], self.counts[order], folds, fitter.control.seed)
-        copies = np.maximum(np.round(self.counts), 1)
+        self.shares[:, order] = deal(keys[order], units[order], folds, fitter.control.seed)
+        copies = np.maximum(np.round(units), 1)
+        #: The units that one of the learner's rows stands for, by group.
+        self.merged: Integers = np.maximum(np.round(self.counts / copies), 1).astype(np.int64)
         dealt = np.round(self.shares * copies).astype(np.int64)[:, order].T.ravel()
         self.group: Integers = np.repeat(np.repeat(order, folds), dealt)
         self.fold: Integers = np.repeat(np.tile(np.arange(folds), groups.count), dealt)
         self._copies = copies
         if np.unique(self.fold).size < 2:
             raise InputError(f"The sample has too few rows for cross-fitting in {folds} folds.")
+
+    def _copied(self, fitter: Fitter, features: Features) -> Mask:
+        """The groups whose units are copies of one row, and not the members of a cell.
+
+        Where most of the reference's rows have no equal in the sample, a learner must predict
+        without one. To score it on rows whose equals it has seen would reward memorising.
+        """
+        if self.counts.max() < 1.5:
+            return np.zeros(self.counts.size, bool)
+        table = fitter.tables.reference
+        groups = Groups.of(table, RowKeys(features.parts))
+        patterns, counts = groups.directory.keys, groups.sum(groups.rows(table, count_of))[0]
+        sparse = np.average(np.isin(patterns, self.patterns), weights=counts) < 0.5
+        small = self.counts <= _MOST_COPIED * self.counts.sum()
+        return sparse & small & ~np.isin(self.patterns, patterns)
 
     def weights(self, fitter: Fitter) -> Floats:
         """The (replicates, units) weights."""
@@ -92,38 +118,26 @@ class _Units:
         ]
 
 
-def _trained(learner: Learner, seed: int, x: Floats, y: Floats, weight: Floats) -> Predictor:
-    """Train a copy, and return what gives its mean, or its probability of a 1."""
-    base = require("sklearn.base", "learn")
-    x, y, weight = x[weight > 0], y[weight > 0], weight[weight > 0]
-    if (y == y[0]).all():
-        return lambda rows: np.full(len(rows), y[0])
-    model = base.clone(learner.estimator)
-    unseeded = [
-        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
-    ]
-    model.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-    options = {} if (weight == 1).all() else {_weight_argument(model): weight}
-    if not base.is_classifier(model):
-        return model.fit(x, y, **options).predict
-    model.fit(x, y.astype(int), **options)
-    return lambda rows: model.predict_proba(rows)[:, 1].astype(np.float64)
+def _trainer(fitter: Fitter, learner: Learner) -> Trainer:
+    require("sklearn", "learn")
+    from polars_nonprob.models.training import Trainer
+
+    return fitter.once(
+        ("trainer", learner), lambda full: Trainer(learner.estimator, full.control.seed)
+    )
 
 
-def _weight_argument(model: Any) -> str:
-    if hasattr(model, "steps"):
-        name, last = model.steps[-1]
-        return f"{name}__{_weight_argument(last)}"
-    inner = getattr(model, "estimator", None) if hasattr(model, "cv") else None
-    takes = require("sklearn.utils.validation", "learn").has_fit_parameter
-    if not takes(model, "sample_weight") and not (
-        inner is not None and takes(inner, "sample_weight")
-    ):
-        raise OptionError(
-            f"{type(model).__name__}.fit takes no sample_weight, which survey weights, fractional "
-            "case weights and replicates need. Use an estimator that does."
-        )
-    return "sample_weight"
+@dataclass(frozen=True, eq=False)
+class _Weight:
+    """1/π from a classifier's probability, with `ratio` N/n."""
+
+    chance: Predictor
+    ratio: float
+
+    def __call__(self, x: Floats) -> Floats:
+        chance = self.chance(x)
+        with np.errstate(divide="ignore"):
+            return np.maximum((1 / chance - 1) * self.ratio, 1.0)
 
 
 class _Averaged(Encoder[Floats]):
@@ -208,7 +222,8 @@ class LearnedOutcome(OutcomeModel):
             )
 
         def train(r: int, rows: Integers, weight: Floats) -> Predictor:
-            return _trained(self.learner, fitter.control.seed, units.x[rows], units.y[rows], weight)
+            trainer = _trainer(fitter, self.learner)
+            return trainer.train(units.x[rows], units.y[rows], weight, units.merged[rows])
 
         def fitted() -> Curve:
             curve = _cross_fitted(fitter, features, units, train)
@@ -252,15 +267,15 @@ class LearnedPropensity(SelectionModel):
 
     def _fitted(self, fitter: Fitter) -> Curve:
         features, units = _prepared(fitter, self.terms, None, self.learner.folds)
-        others, weights = _reference_rows(fitter, features)
+        others, weights = _reference_rows(fitter, features, units)
         whole = units.weights(fitter).sum(axis=1)
 
         def train(r: int, rows: Integers, weight: Floats) -> Predictor:
             d = weights[r % len(weights)]
             x, y = np.vstack([units.x[rows], others]), np.repeat([1.0, 0.0], [rows.size, d.size])
             balanced = np.concatenate([weight, d * (weight.sum() / d.sum())])
-            chance = _trained(self.learner, fitter.control.seed, x, y, balanced)
-            return lambda new: np.maximum((1 / chance(new) - 1) * (d.sum() / whole[r]), 1.0)
+            chance = _trainer(fitter, self.learner).train(x, y, balanced)
+            return _Weight(chance, d.sum() / whole[r])
 
         curve = _cross_fitted(fitter, features, units, train)
         if fitter.full is fitter and (infinite := ~np.isfinite(curve.held_out[0])).any():
@@ -276,8 +291,12 @@ class LearnedPropensity(SelectionModel):
         review_weights(fitter, self.weight(fitter), on_reference=False)
 
 
-def _reference_rows(fitter: Fitter, features: Features) -> tuple[Floats, Floats]:
-    """The reference's own rows in a fixed order, and their (replicates, rows) weights."""
+def _reference_rows(fitter: Fitter, features: Features, units: _Units) -> tuple[Floats, Floats]:
+    """The reference's own rows in a fixed order, and their (replicates, rows) weights.
+
+    A population's cell that the sample shares is cut into several rows. As one row it would be
+    missing from one of the learner's own folds, while the sample's units in it are not.
+    """
     table, design = fitter.tables.reference, fitter.data.base.design
     groups = Groups.of(table, RowKeys(features.parts))
     x, weights = (
@@ -285,8 +304,14 @@ def _reference_rows(fitter: Fitter, features: Features) -> tuple[Floats, Floats]
         groups.sum(groups.rows(table, weight_of)),
     )
     counts = groups.sum(groups.rows(table, count_of))[0]
-    group, own = np.arange(groups.count), counts
     if design is not None and table.segments is fitter.data.base.tables.reference.segments:
         group, own = groups.group[design.cell[design.cell >= 0]], design.weight[design.cell >= 0]
-    order = np.lexsort((own, *x[group].T))
+    else:
+        rate = min(1.0, max(units.group.size, _FEWEST_PIECES) / counts.sum())
+        shared = np.isin(groups.directory.keys, units.patterns)
+        pieces = np.where(shared, np.ceil(np.round(counts * rate, 6)), 1).clip(1).astype(np.int64)
+        group = np.repeat(np.arange(groups.count), pieces)
+        own = (counts / pieces)[group]
+    keys = groups.first(table, partial(encoded, FoldKeys(fitter, features.layout, None)))
+    order = np.lexsort((own, groups.directory.keys[group], keys[group]))
     return x[group[order]], (weights / counts)[:, group[order]] * own[order]

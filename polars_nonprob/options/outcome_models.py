@@ -146,7 +146,9 @@ class Learner:
     Parameters
     ----------
     estimator
-        It is copied, never fitted itself. An unset ``random_state`` is set from the fit's seed.
+        It is copied, never fitted itself. An unset ``random_state`` is set from the fit's seed,
+        and a classifier's unset ``scoring`` is the log loss. Weights reach its parts and its
+        scorers by scikit-learn's metadata routing.
     folds
         Each unit of the sample is predicted by a copy trained on the other folds.
     """

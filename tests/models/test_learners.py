@@ -1,15 +1,19 @@
+import pickle
+
 import numpy as np
 import polars as pl
 import pytest
 from sklearn.dummy import DummyClassifier
-from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, LogisticRegressionCV, Ridge
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.tree import DecisionTreeClassifier
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import polars_nonprob as pn
+from polars_nonprob.models import learners
 from tests.support import TERMS, assert_same, design_variance, triple
 
 
@@ -108,3 +112,127 @@ def test_refusals(world):
     for message, call in calls.items():
         with pytest.raises(pn.NonprobError, match=message):
             call()
+
+
+@pytest.fixture(scope="module")
+def data():
+    return pn.datasets.simulate(population_size=60_000, sample_size=3000, survey_size=2000)
+
+
+def weighted_mean(data, learner, **options):
+    given = {"selection": "x1 + x2", "reference": data.survey, "variance": None} | options
+    return pn.ipw(data.sample, "y", learner=learner, **given).mean()["estimate"].item()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_learner_with_folds_of_its_own(data):
+    tuned = LogisticRegressionCV(Cs=5, scoring="neg_log_loss")
+    assert abs(weighted_mean(data, tuned) - weighted_mean(data, LogisticRegression())) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "learner",
+    [
+        LogisticRegressionCV(Cs=[1e-4, 1], cv=3),
+        GridSearchCV(LogisticRegression(), {"C": [1e-4, 1]}, cv=KFold(3)),
+        HistGradientBoostingClassifier(learning_rate=0.3, max_depth=2, early_stopping=True),
+    ],
+    ids=lambda learner: type(learner).__name__,
+)
+def test_tuned_learners_remove_the_bias(data, learner):
+    bias = data.sample["y"].mean() - data.truth()
+    assert abs(weighted_mean(data, pn.Learner(learner, folds=2)) - data.truth()) < 0.25 * bias
+
+
+SEEN = []
+
+
+class Watching:
+    def fit(self, X, y, sample_weight=None):
+        SEEN.append(
+            np.column_stack([X, y, np.ones(len(y)) if sample_weight is None else sample_weight])
+        )
+        return super().fit(X, y, sample_weight=sample_weight)
+
+
+class WatchedClassifier(Watching, LogisticRegression):
+    pass
+
+
+class WatchedRegressor(Watching, LinearRegression):
+    pass
+
+
+def seen(sample, reference, terms, **options):
+    """The columns, target and weights of each copy's rows: the classifiers', then the others'."""
+    SEEN.clear()
+    models = {"learner": WatchedClassifier(), "model": WatchedRegressor()}
+    pn.doubly_robust(
+        sample, "y", selection=terms, outcome=terms, reference=reference, **models | options
+    ).mean()
+    return sorted(SEEN, key=lambda rows: np.unique(rows[:, -2]).size > 2)
+
+
+@pytest.mark.parametrize("terms", ["x + g", "g"])
+def test_rows_come_in_one_random_order(world, terms):
+    first = seen(world.sample.sort("y"), pn.Survey(world.rows.sort("x"), weights="d"), terms)
+    second = seen(world.sample.sort("g"), pn.Survey(world.rows.reverse(), weights="d"), terms)
+    assert len(first) == 10
+    for rows, again in zip(first, second, strict=True):
+        np.testing.assert_allclose(rows, again, atol=1e-9)
+        for column in rows.T[rows.std(axis=0) > 1e-9]:
+            for other in (np.arange(len(rows)), np.roll(column, 1)):
+                assert abs(np.corrcoef(column, other)[0, 1]) < 4.5 / np.sqrt(len(rows))
+
+
+def test_copies_of_a_row_are_not_predicted_from_each_other(world):
+    """A search that was scored on copies of its rows would choose the tree that memorises."""
+    sample = world.sample.with_columns(w=5)
+    search = GridSearchCV(
+        DecisionTreeRegressor(), {"max_depth": [3, None]}, cv=KFold(3, shuffle=True)
+    )
+    options = {"outcome": "x", "reference": world.survey, "variance": None}
+
+    def error(frame, model, **more):
+        fit = pn.mass_impute(frame, "y", model=model, **options | more)
+        return (fit.predict(world.sample, name="m")["m"] - world.sample["y"]).std()
+
+    # The second takes no weights, and gets the copies themselves.
+    for single, copied in [(search, search), (KNeighborsRegressor(2), KNeighborsRegressor(10))]:
+        expected = error(sample, single)
+        assert error(sample, copied, case_weights="w") == pytest.approx(expected, rel=0.03)
+        assert error(pl.concat([sample] * 5), copied) == pytest.approx(expected, rel=0.03)
+
+
+def test_a_table_of_cells_is_in_each_of_the_learners_folds(world):
+    cells = world.rows.group_by("g").agg(n=pl.col("d").sum() * 1000)
+    reference = pn.Population(cells, count="n")
+    for rows in seen(world.sample, reference, "g")[:5]:
+        assert rows[:, -1].max() < 2
+        for part in np.array_split(rows, 5):
+            assert (part[part[:, -2] == 0, :-2].max(axis=0) > 0.5).all()
+    options = {"selection": "g", "reference": reference, "variance": None}
+    search = GridSearchCV(LogisticRegression(), {"C": [1e-4, 100]})
+    np.testing.assert_allclose(
+        pn.ipw(world.sample, learner=search, **options).weights()["weight"],
+        pn.ipw(world.sample, **options).weights()["weight"],
+        rtol=0.25,
+    )
+
+
+def test_what_a_learner_leaves_can_be_pickled(world, monkeypatch):
+    left, cross_fitted = [], learners._cross_fitted
+
+    def keeping(fitter, *arguments):
+        left.append((fitter, cross_fitted(fitter, *arguments)))
+        return left[-1][1]
+
+    monkeypatch.setattr(learners, "_cross_fitted", keeping)
+    search = GridSearchCV(make_pipeline(StandardScaler(), LogisticRegression()), {}, cv=2)
+    robust(world, learner=search, model=Ridge()).mean()
+    assert len(left) == 2
+    for fitter, curve in left:
+        again, _ = pickle.loads(pickle.dumps((curve, fitter._memo)))
+        x = np.ones((1, curve.others.features.layout.width - 1))
+        assert again.others.copies[0][0](x) == curve.others.copies[0][0](x)
