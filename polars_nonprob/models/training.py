@@ -43,6 +43,8 @@ class _Trained:
     classifies: bool
 
     def __call__(self, x: Floats) -> Floats:
+        # A step with copy=False would change the rows for the next copy.
+        x = x.copy()
         values = self.model.predict_proba(x)[:, 1] if self.classifies else self.model.predict(x)
         return np.asarray(values, np.float64).reshape(len(x))
 

@@ -251,3 +251,9 @@ def test_settings_that_spoil_probabilities_are_reported(estimator, message):
     with pytest.warns(pn.NonprobWarning, match=message):
         train(estimator)
     train(CalibratedClassifierCV(estimator, cv=2))
+
+
+def test_a_step_that_works_in_place_leaves_the_rows_alone():
+    rows = X.copy()
+    train(make_pipeline(StandardScaler(copy=False), lm.Ridge()))(rows)
+    np.testing.assert_array_equal(rows, X)
