@@ -137,20 +137,24 @@ class Call:
         kind: type[Fit[Any]] = Fit,
     ) -> Any:
         """The fit of an estimator whose `models` have coefficients, as an instance of `kind`."""
-        from polars_nonprob.models.fitter import Control
         from polars_nonprob.results.study import Study
 
         given = self.arguments
         starts = _starts(given["start"], models)
-
-        def control() -> Control:
-            return Control(given["tol"], given["max_iter"], int(given["seed"]), starts())
-
+        control = functools.partial(
+            _control, given["tol"], given["max_iter"], int(given["seed"]), starts
+        )
         pop_size = None if given["pop_size"] is None else float(given["pop_size"])
         options = given["variance"], pop_size, given["progress"], int(given["seed"])
         return kind(
             (study or Study)(self.inputs, estimator, *options, control), self.function, given
         )
+
+
+def _control(tol: float, max_iter: int, seed: int, starts: Callable[[], Starts]) -> Control:
+    from polars_nonprob.models.fitter import Control
+
+    return Control(tol, max_iter, seed, starts())
 
 
 def _check_variance(variance: object, reference: object) -> None:
@@ -183,7 +187,7 @@ def _starts(start: Start, models: Sequence[str]) -> Callable[[], Starts]:
     if not by_model.keys() <= set(models) or (not nested and len(models) > 1):
         raise OptionError(f"start must have a dict of coefficients under any of {listing(models)}.")
     starts = _checked({(model, None): values for model, values in by_model.items()})
-    return lambda: starts
+    return functools.partial(dict, starts)
 
 
 def _starts_in_frame(frame: Frame, models: Sequence[str]) -> Starts:

@@ -7,31 +7,36 @@ each partition, so Dask places the work and redoes what a lost worker held.
 from __future__ import annotations
 
 import math
-import re
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.changes import changed
+from polars_nonprob.data.origin import Origin, read_batches
+from polars_nonprob.data.plan import seeks
 from polars_nonprob.data.profile import Profile
 from polars_nonprob.data.query import Query
 from polars_nonprob.data.scan import Scanned, scan
 from polars_nonprob.data.sources import Reading, Source
-from polars_nonprob.data.table import Chunk, Reweighting, Table, add
+from polars_nonprob.data.store import fits_in_memory
+from polars_nonprob.data.table import Chunk, Reweighting, Segment, Table, add
 from polars_nonprob.data.threads import check_cancelled, progress_bar, serially
-from polars_nonprob.data.variables import Frame, Partitions, Side, unreadable
-from polars_nonprob.errors import InputError, OptionError, ResourceError, require
+from polars_nonprob.data.variables import Frame, Partitions, Side, column, unreadable
+from polars_nonprob.errors import OptionError, ResourceError, require
 from polars_nonprob.options.config import Settings, settings, using
 
 _Value = TypeVar("_Value")
 _PARTITION_ROWS = 4_000_000
+# What a stored row takes, roughly.
+_ROW_BYTES = 64
 # Cells that are this much fewer than their rows are sums themselves, and go to the client.
 _SHRINKAGE, _MOST_FETCHED = 20, 1 << 18
 
@@ -105,13 +110,28 @@ def results(futures: list[Any], progress: bool | None, label: str) -> Iterator[A
 
 def _digest(profile: Profile) -> list[float]:
     """Numbers that differ if a partition is read again and has other rows."""
-    numbers = [value for m in profile.numbers.values() for value in (m.sd, m.low, m.high)]
+    # Rounding is large beside a mean or an end of the range that is near 0, but not beside these.
+    numbers = [
+        value
+        for m in profile.numbers.values()
+        if m.weight
+        for value in (m.sd, m.high - m.low, abs(m.mean) + m.sd)
+    ]
     levels = [math.fsum(w**2 for w in weights.values()) for weights in profile.levels.values()]
     return [profile.rows, profile.weight, *numbers, *levels]
 
 
 def _describe(scanned: Scanned) -> tuple[Profile, bool, list[_Outline]]:
     return scanned.profile, scanned.collapsed, [_Outline(s.index, s.size) for s in scanned.segments]
+
+
+def _segments(scanned: Scanned, digest: list[float]) -> list[Segment]:
+    """The rows of a partition, which must be those that were first read."""
+    found = _digest(scanned.profile)
+    if len(found) != len(digest) or not np.allclose(found, digest, rtol=1e-9, atol=0):
+        side = scanned.segments[0].side if scanned.segments else "sample"
+        raise changed(side, ", as a partition showed that was read again for a lost worker")
+    return scanned.segments
 
 
 def _pass(
@@ -121,13 +141,8 @@ def _pass(
     scanned: Scanned,
     digest: list[float],
 ) -> list[Any]:
-    side = scanned.segments[0].side if scanned.segments else "sample"
-    if not np.allclose(_digest(scanned.profile), digest, rtol=1e-10, atol=0):
-        raise InputError(
-            f"A partition of the {side} was read again after its worker was lost, and its rows "
-            "had changed. Write the query to files first."
-        )
-    found = Table(side, scanned.segments, 0, False, False, reweighting).map(work)
+    segments = _segments(scanned, digest)
+    found = Table(segments[0].side, segments, 0, False, False, reweighting).map(work)
     if not summed:
         return list(found)
     total = reduce(add, found)
@@ -161,13 +176,27 @@ class RemoteTable(Table):
 
 
 class ClusterSource(Source):
-    """A sample or a population that workers read."""
+    """A sample or a population that workers read.
 
-    def __init__(
-        self, given: Frame | Partitions, query: Query, progress: bool | None, client: Any
-    ) -> None:
-        super().__init__(given.lazy(), query, progress)
-        self.client, self.partitions = client, split(given, query, client)
+    Attributes
+    ----------
+    partitions
+        The query of each, or None if the whole query runs here and the workers get its rows.
+    """
+
+    def __init__(self, origin: Origin, query: Query, progress: bool | None, client: Any) -> None:
+        super().__init__(origin, query, progress)
+        self.client, self.partitions = client, split(origin, query.side, client)
+
+    def _shipped(self, query: Query) -> tuple[Query, list[Unread]]:
+        """Partitions of the columns that `query` uses, and the query for them."""
+        used = filter(None, [*query.variables.values(), query.weight])
+        roots = dict.fromkeys(root for variable in used for root in variable.roots)
+        # This stands for the other columns, which matter only to whether a row is blank.
+        rest = pl.when(~query.blank(everywhere=True)).then(True).alias(uuid.uuid4().hex)
+        selected = self.origin.frame.lazy().select(*map(column, roots), rest)
+        rows = pl.concat([selected.clear().collect(), *read_batches(selected, query.side)])
+        return replace(query, schema=rows.schema), _ranges(rows, rows.height, self.client)
 
     def _read(self, query: Query) -> Reading:
         for variable in filter(None, [*query.variables.values(), query.weight]):
@@ -176,8 +205,9 @@ class ClusterSource(Source):
                     f"With engine=, {variable.name!r} may not depend on other rows, because each "
                     "partition would compute it apart. Add it to the frame as a column."
                 )
-        read, label = partial(_scan, query), f"Reading the {query.side}"
-        futures = run_tasks(self.client, read, self.partitions, range(len(self.partitions)))
+        sent, parts = self._shipped(query) if self.partitions is None else (query, self.partitions)
+        read, label = partial(_scan, sent), f"Reading the {query.side}"
+        futures = run_tasks(self.client, read, parts, range(len(parts)))
         found = list(results(run_tasks(self.client, _describe, futures), self.progress, label))
         profile = reduce(add, (profile for profile, _, _ in found))
         outlines = [outline for _, _, own in found for outline in own]
@@ -213,37 +243,44 @@ def _height(side: Side, frame: Unread) -> int:
         raise unreadable(error, side) from error
 
 
-def split(given: Frame | Partitions, query: Query, client: Any) -> list[Unread]:
-    """Cut a frame into partitions.
-
-    Rows in memory, and scans that can skip to a row, are cut into ranges. The rows of any other
-    query have no reliable order, so each partition runs it and keeps a share by their hash.
-    """
+def split(origin: Origin, side: Side, client: Any) -> list[Unread] | None:
+    """Cut a frame into partitions, if that cannot change its rows."""
     _require_running(client)
+    given = origin.given
     if isinstance(given, Partitions):
         return [Unread(frame.lazy()) for frame in given.frames]
-    threads, frame = max(1, sum(client.nthreads().values())), given.lazy()
-    if isinstance(given, pl.LazyFrame) and frame.explain(optimized=False).startswith("DF ["):
-        given = frame.collect()
     if isinstance(given, pl.DataFrame):
-        rows = given.height
-    elif _seeks(frame):
-        (rows,) = results(
-            run_tasks(client, partial(_height, query.side), [Unread(frame)]), False, ""
-        )
-    else:
-        used = [variable.expr.alias(str(k)) for k, variable in enumerate(query.variables.values())]
-        share = pl.struct(used).hash() % threads if used else pl.lit(0)
-        return [Unread(frame.filter(share == k)) for k in range(threads)]
-    count = threads * max(1, math.ceil(rows / (threads * _PARTITION_ROWS)))
+        return _ranges(given, given.height, client)
+    if not origin.plan.sliceable:
+        return None
+    if " SCAN [" not in given.explain(optimized=False):
+        # Each slice of the query would take all of its rows in memory along.
+        return None
+    (rows,) = results(run_tasks(client, partial(_height, side), [Unread(given)]), False, "")
+    return _ranges(given, rows, client, seeks(given))
+
+
+def _ranges(frame: Frame, rows: int, client: Any, many: bool = True) -> list[Unread]:
+    """At least one slice for each worker thread. More pay only if they can skip to their rows."""
+    _require_running(client)
+    threads = max(1, sum(client.nthreads().values()))
+    count = threads * (max(1, math.ceil(rows / (threads * _PARTITION_ROWS))) if many else 1)
     size = max(1, math.ceil(rows / count))
-    return [Unread(given.slice(start, size).lazy()) for start in range(0, max(rows, 1), size)]
+    starts = range(0, max(rows, 1), size)
+    # The last is open, so that rows added later are noticed.
+    return [Unread(frame.slice(k, None if k == starts[-1] else size).lazy()) for k in starts]
 
 
-def _seeks(frame: pl.LazyFrame) -> bool:
-    """Whether Polars hands a slice of the query straight to a single scan of files."""
-    plan = frame.slice(1, 1).explain()
-    steps = r"^\s*(SLICE\[|FILTER|SELECTION|SORT|UNIQUE|AGGREGATE|UNION|PYTHON|\w+ JOIN)"
-    return (
-        plan.count(" SCAN [") == 1 and "SLICE:" in plan and not re.search(steps, plan, re.MULTILINE)
-    )
+def brought_home(value: Any, fetched: dict[int, Any]) -> Any:
+    """How to pickle a part of a fit so that it needs no cluster, or NotImplemented."""
+    if isinstance(value, ClusterSource):
+        return Source, (value.origin, value.query, value.progress)
+    if not isinstance(value, RemoteTable):
+        return NotImplemented
+    if id(value.partitions) not in fetched:
+        if not fits_in_memory(_ROW_BYTES * value.rows):
+            raise ResourceError("its rows exceed the memory budget")
+        futures = run_tasks(value.client, _segments, value.partitions, value.digests)
+        fetched[id(value.partitions)] = [s for own in results(futures, False, "") for s in own]
+    segments = fetched[id(value.partitions)]
+    return Table, (value.side, segments, value.rows, False, value.progress, value.reweighting)

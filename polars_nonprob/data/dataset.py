@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from polars_nonprob.data import covariates, labels
+from polars_nonprob.data.changes import Baseline, changed
 from polars_nonprob.data.covariates import Covariate, Factor, Number, Seen
 from polars_nonprob.data.design import Design
 from polars_nonprob.data.features import Feature, features
 from polars_nonprob.data.formula import MAX_COLUMNS
 from polars_nonprob.data.inputs import Inputs
-from polars_nonprob.data.keys import RowKeys, fingerprint
+from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Layout
+from polars_nonprob.data.origin import Origin
+from polars_nonprob.data.plan import FAILURES
 from polars_nonprob.data.profile import FEW_VALUES, Moments
 from polars_nonprob.data.query import source_query
 from polars_nonprob.data.references import Survey, Totals
@@ -23,7 +26,7 @@ from polars_nonprob.data.sources import Reading, Source, SurveySource, apply_nul
 from polars_nonprob.data.table import Tables
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.totals import KnownTotals
-from polars_nonprob.data.variables import Side, Variable
+from polars_nonprob.data.variables import SIDES, Side, Variable
 from polars_nonprob.errors import InputError, counted, warn
 
 # Readings with further columns are kept for later results, the newest few of each source.
@@ -68,14 +71,22 @@ class Dataset:
         The weight of each source: the sample's size, and the population's.
     """
 
-    def __init__(self, inputs: Inputs, pop_size: float | None, progress: bool | None) -> None:
-        self.inputs = inputs
+    def __init__(
+        self,
+        inputs: Inputs,
+        pop_size: float | None,
+        progress: bool | None,
+        sample: Origin | None = None,
+    ) -> None:
+        """`sample` is where another dataset of the same fit has the sample's rows from."""
+        self.inputs, self._progress = inputs, progress
         reference = inputs.reference
         totals = KnownTotals(reference) if isinstance(reference, Totals) else None
-        self.sources = {side: self._source(side, progress) for side in reversed(inputs.frames)}
+        self.sources: dict[Side, Source] = {}
         readings = {}
-        for side, source in self.sources.items():
-            readings[side] = source.read()
+        for side in reversed(inputs.given):
+            self.sources[side] = self._source(side, sample if side == "sample" else None)
+            readings[side] = self.sources[side].read()
             apply_null_policy(readings[side], inputs.nulls)
         self.base = View(dict(reversed(readings.items())), totals)
         self.size = {side: reading.profile.weight for side, reading in readings.items()}
@@ -91,24 +102,34 @@ class Dataset:
         self.targets = [self.target(variable, self.base) for variable in inputs.targets]
         for covariate in found:
             _warn_of_codes(covariate)
-        self.keys = {
-            side: RowKeys(found + [self.column(variable, side) for variable in own])
-            for side, own in inputs.own.items()
+        parts = {
+            side: found + [self.column(variable, side) for variable in inputs.own[side]]
+            for side in inputs.own
         }
+        self.keys = {side: RowKeys(own) for side, own in parts.items()}
+        self.baselines = {
+            side: Baseline(reading, parts[side], self.sources[side].origin.exact)
+            for side, reading in readings.items()
+        }
+        self._beside: list[Dataset] = []
 
-    def _source(self, side: Side, progress: bool | None) -> Source:
-        inputs, reference, query = (
-            self.inputs,
-            self.inputs.reference,
-            source_query(self.inputs, side),
-        )
-        if side == "reference" and isinstance(reference, Survey):
-            return SurveySource(reference, query, progress)
-        if inputs.engine is None:
-            return Source(inputs.frames[side], query, progress)
+    def _source(self, side: Side, origin: Origin | None) -> Source:
+        inputs, query = self.inputs, source_query(self.inputs, side)
+        survey = inputs.reference if side == "reference" else None
+        spread = inputs.engine is not None and not isinstance(survey, Survey)
+        origin = origin or Origin(inputs.given[side], query, self._progress, spread)
+        if isinstance(survey, Survey):
+            return SurveySource(origin, query, self._progress, survey)
+        if not spread:
+            return Source(origin, query, self._progress)
         from polars_nonprob.data.cluster import ClusterSource
 
-        return ClusterSource(inputs.given[side], query, progress, inputs.engine)
+        return ClusterSource(origin, query, self._progress, inputs.engine)
+
+    def beside(self, inputs: Inputs) -> Dataset:
+        """The same sample with another reference."""
+        self._beside.append(Dataset(inputs, None, False, self.sources["sample"].origin))
+        return self._beside[-1]
 
     def _check_sizes(self, pop_size: float | None) -> None:
         sample, population, reference = (
@@ -149,22 +170,63 @@ class Dataset:
             found = next((reading for reading in known if reading.has(variables)), None)
             if found is None:
                 found = self.sources[side].read(variables)
-                self._require_unchanged(found)
+                if not self.sources[side].origin.fixed:
+                    self.baselines[side].require(found)
                 self._further[side] = [found, *self._further[side]][:_READINGS_KEPT]
             readings[side] = found
         return View(readings, self.base.totals)
 
-    def _require_unchanged(self, later: Reading) -> None:
-        side = later.query.side
-        first, work = self.base.readings[side], partial(fingerprint, self.keys[side])
-        if first.profile.rows != later.profile.rows or not np.isclose(
-            first.table.sum(work), later.table.sum(work), rtol=0, atol=1e-12 * self.size[side]
-        ):
-            raise InputError(
-                f"The rows of the {side} changed between the fit and this result, which had to "
-                f"read further columns ({counted(first.profile.rows, 'row')} then, "
-                f"{later.profile.rows:,} now). Collect the query or write it to a file first."
-            )
+    def recognise_rows(self) -> None:
+        """Note that the fit finds rows again by their values, so that their last digits count."""
+        for side, baseline in self.baselines.items():
+            if not baseline.exact:
+                baseline.exact, self._further[side] = True, []
+
+    def require_unchanged(
+        self, sides: Iterable[Side] = SIDES, unwatched: Side | None = None
+    ) -> None:
+        """Fail if a source has other rows than the fit read.
+
+        A source is read again only if its files were written since, or if it is the `unwatched`
+        one and its rows may come from elsewhere.
+        """
+        for side in self.sources.keys() & set(sides):
+            origin = self.sources[side].origin
+            if origin.watch is None:
+                continue
+            unseen = origin.plan.opaque and not origin.watch.stamps and not origin.fixed
+            if origin.watch.later() or (side == unwatched and unseen):
+                self._read_again(side)
+        if self.base.totals:
+            self.base.totals.require_unchanged()
+        for other in self._beside:
+            other.require_unchanged(["reference"])
+
+    def _read_again(self, side: Side) -> None:
+        """Compare, and go on with the source as it is now, whose other columns may be new."""
+        before, baseline = self.sources[side], self.baselines[side]
+        try:
+            now = self._source(side, before.origin.again())
+            reading = now.read()
+        except (InputError, *FAILURES) as error:
+            raise changed(side, ", and cannot be read as before") from error
+        first = baseline.reading.profile
+        if self.inputs.nulls != "drop" and reading.profile.dropped > first.dropped:
+            raise changed(side, ", and some now have nulls")
+        baseline.require(reading, rounded=not before.origin.exact)
+        if baseline.exact and before.origin.fixed and not baseline.identical(reading):
+            before.origin.watch = now.origin.watch
+        else:
+            self.sources[side], self._further[side] = now, []
+
+    def records(self) -> dict[Side, dict[str, Any]]:
+        """What each source held, for `require_records`."""
+        return {side: baseline.record() for side, baseline in self.baselines.items()}
+
+    def require_records(self, records: Mapping[Side, dict[str, Any]]) -> None:
+        """Fail unless the sources hold what they did for an earlier fit."""
+        for side, record in records.items():
+            self.baselines[side].require_record(record)
 
     def covariate(self, variable: Variable, view: View) -> Covariate:
         """What a model variable is."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import Chunk, Table
 from polars_nonprob.kernels.hashing import Interner

@@ -67,7 +67,10 @@ class Inputs:
         if not isinstance(reference, Totals):
             self.schemas["reference"] = schema_of(reference.frame, "reference")
             self.given["reference"] = reference.frame
-        self.frames = {side: given.lazy() for side, given in self.given.items()}
+        # A DataFrame can be changed in place. Its clone costs nothing, and stays as it is.
+        self.given = {
+            s: g.clone() if isinstance(g, pl.DataFrame) else g for s, g in self.given.items()
+        }
         self.lazy, self.engine = not isinstance(frame, pl.DataFrame), engine
         self.reference, self.nulls = reference, nulls
         self.resolver = resolver = Resolver(self.schemas["sample"], "sample")

@@ -6,10 +6,10 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.features import Feature
 from polars_nonprob.data.formula import MAX_COLUMNS

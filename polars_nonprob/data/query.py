@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import random
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +32,8 @@ class Query:
         Fields in which a null drops the row.
     modelled
         Fields whose levels become model columns, so that their number is limited.
+    kept
+        The columns that hold some expressions' values already, by their source.
     """
 
     side: Side
@@ -39,6 +42,7 @@ class Query:
     weight: Variable | None = None
     required: frozenset[Field] = frozenset()
     modelled: frozenset[Field] = frozenset()
+    kept: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def field(self, variable: Variable) -> Field:
         """Where this source stores a variable."""
@@ -53,10 +57,11 @@ class Query:
 
     def expressions(self) -> list[pl.Expr]:
         """The fields, and the weight if there is one."""
-        read = [
-            _prepared(variable, variable.dtype(self.schema, self.side), name.coded).alias(str(i))
-            for i, (name, variable) in enumerate(self.variables.items())
-        ]
+        read = []
+        for i, (name, variable) in enumerate(self.variables.items()):
+            expr = pl.col(self.kept[name.source]) if name.source in self.kept else variable.expr
+            dtype = variable.dtype(self.schema, self.side)
+            read.append(_prepared(expr, dtype, name.coded).alias(str(i)))
         if self.weight is not None:
             read.append(self.weight.expr.cast(pl.Float64).alias(WEIGHT))
         return read
@@ -112,8 +117,7 @@ def source_query(inputs: Inputs, side: Side) -> Query:
     return model_query(inputs, side, schema, weight, inputs.own[side])
 
 
-def _prepared(variable: Variable, dtype: pl.DataType, coded: bool) -> pl.Expr:
-    expr = variable.expr
+def _prepared(expr: pl.Expr, dtype: pl.DataType, coded: bool) -> pl.Expr:
     if not coded:
         return _as_number(expr, dtype)
     if isinstance(dtype, pl.String | pl.Null):
@@ -192,5 +196,5 @@ def transient_chunk(query: Query, batch: pl.DataFrame) -> Chunk:
 class _Plain(Store):
     """A store outside the budget, for arrays that last for one batch."""
 
-    def put(self, key: Any, value: Any, share: float = 1.0) -> None:
+    def put(self, key: Any, value: Any, share: float = 1.0, size: int | None = None) -> None:
         self._items[key] = value

@@ -251,6 +251,11 @@ class Totals:
         """Whether the totals are a query that has not run."""
         return isinstance(self._given, pl.LazyFrame)
 
+    @property
+    def query(self) -> pl.LazyFrame | None:
+        """That query."""
+        return self._given if isinstance(self._given, pl.LazyFrame) else None
+
     def margins(self) -> dict[str, float | dict[Any, float]]:
         """The totals by variable and level. This runs a lazy frame."""
         given = self._given if isinstance(self._given, Mapping) else _from_frame(self._given)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from polars_nonprob.data.covariates import Seen
 from polars_nonprob.data.design import Design, build_design, design_expressions
 from polars_nonprob.data.inputs import Nulls
+from polars_nonprob.data.origin import Origin
 from polars_nonprob.data.profile import Profile
 from polars_nonprob.data.query import BLANK, Query
 from polars_nonprob.data.references import Survey
@@ -45,8 +46,8 @@ class Reading:
 class Source:
     """The rows of the sample or of a population."""
 
-    def __init__(self, frame: pl.LazyFrame, query: Query, progress: bool | None) -> None:
-        self.frame, self.query, self.progress = frame, query, progress
+    def __init__(self, origin: Origin, query: Query, progress: bool | None) -> None:
+        self.origin, self.query, self.progress = origin, replace(query, kept=origin.kept), progress
 
     def read(self, extra: Sequence[Variable] = ()) -> Reading:
         """Run the query, with `extra` variables, and refuse values that can never be used."""
@@ -55,7 +56,7 @@ class Source:
         return reading
 
     def _read(self, query: Query) -> Reading:
-        scanned = scan(self.frame, query, self.progress)
+        scanned = scan(self.origin.frame.lazy(), query, self.progress)
         return Reading(query, self._table(scanned), scanned.profile)
 
     def _table(self, scanned: Scanned) -> Table:
@@ -66,8 +67,8 @@ class Source:
 class SurveySource(Source):
     """The rows of a survey, which are held in memory with their design."""
 
-    def __init__(self, survey: Survey, query: Query, progress: bool | None) -> None:
-        super().__init__(survey.frame.lazy(), query, progress)
+    def __init__(self, origin: Origin, query: Query, progress: bool | None, survey: Survey) -> None:
+        super().__init__(origin, query, progress)
         self.survey = survey
 
     def _read(self, query: Query) -> Reading:
@@ -75,7 +76,8 @@ class SurveySource(Source):
         keys = [*columns.strata, *columns.clusters]
         for everywhere in (False, True):
             blank = query.blank(everywhere=everywhere, also=keys)
-            selected = self.frame.select(*query.expressions(), *design_expressions(columns), blank)
+            read = *query.expressions(), *design_expressions(columns), blank
+            selected = self.origin.frame.lazy().select(read)
             try:
                 frame = selected.collect()
             except (pl.exceptions.PolarsError, OSError) as error:

@@ -72,20 +72,29 @@ class Store:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._items
 
-    def put(self, key: Hashable, value: Any, share: float = 1.0) -> None:
-        """Keep `value`: in memory while less than `share` of the budget is in use."""
-        buffers: list[pickle.PickleBuffer] = []
-        header = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-        views = [buffer.raw() for buffer in buffers]
-        size = len(header) + sum(view.nbytes for view in views)
+    @property
+    def size(self) -> int:
+        """The bytes held, in memory and on disk."""
+        spilled = (item for item in list(self._items.values()) if isinstance(item, _Spilled))
+        return self._holdings.size + sum(sum(item.sizes) for item in spilled)
+
+    def put(self, key: Hashable, value: Any, share: float = 1.0, size: int | None = None) -> None:
+        """Keep `value`: in memory while less than `share` of the budget is in use.
+
+        Its `size` saves measuring it. A size of 0 keeps it in memory in any case.
+        """
+        parts = None
+        if size is None:
+            parts = _taken_apart(value)
+            size = len(parts[0]) + sum(view.nbytes for view in parts[1])
         with self._lock:
             if key in self._items:
                 return
-            if _ledger.reserve(size, share):
+            if not size or _ledger.reserve(size, share):
                 self._holdings.size += size
                 self._items[key] = value
             else:
-                self._items[key] = self._spill(header, views)
+                self._items[key] = self._spill(*parts or _taken_apart(value))
 
     def get(self, key: Hashable) -> Any:
         """The value put under `key`."""
@@ -123,6 +132,12 @@ class Store:
         return _Spilled(header, offset, tuple(view.nbytes for view in views))
 
 
+def _taken_apart(value: Any) -> tuple[bytes, list[memoryview]]:
+    buffers: list[pickle.PickleBuffer] = []
+    header = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return header, [buffer.raw() for buffer in buffers]
+
+
 def _filled(items: dict[Hashable, Any]) -> Store:
     store = Store()
     for key, value in items.items():
@@ -130,10 +145,15 @@ def _filled(items: dict[Hashable, Any]) -> Store:
     return store
 
 
+def fits_in_memory(size: float) -> bool:
+    """Whether work may hold `size` bytes at once."""
+    return size <= max(settings().memory_budget, 1 << 26)
+
+
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse work that must hold `size` bytes at once, if that is more than the budget."""
     budget = settings().memory_budget
-    if size > max(budget, 1 << 26):
+    if not fits_in_memory(size):
         raise ResourceError(
             f"{what} must hold about {size / 1e9:.2f} GB at once, and the memory budget is "
             f"{budget / 1e9:.2f} GB. Raise it with pn.Config(memory_budget=...), or {remedy}."

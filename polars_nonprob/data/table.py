@@ -9,12 +9,13 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import polars as pl
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.threads import check_cancelled, ordered, progress_bar
 from polars_nonprob.data.variables import Field, Side

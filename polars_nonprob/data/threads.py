@@ -7,10 +7,11 @@ import sys
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain, islice
 from typing import TypeVar
 
 import polars as pl
@@ -44,10 +45,12 @@ def in_pool() -> bool:
     return getattr(_local, "in_pool", False)
 
 
-def ordered(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+def ordered(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """Yield ``work(item)`` in order. Only a few results are held ahead of the consumer."""
-    threads = thread_count()
-    if threads == 1 or len(items) < 2 or in_pool():
+    threads, rest = thread_count(), iter(items)
+    first = list(islice(rest, 2))
+    items = chain(first, rest)
+    if threads == 1 or len(first) < 2 or in_pool():
         for item in items:
             check_cancelled()
             yield work(item)
@@ -80,16 +83,21 @@ class _CancelledError(BaseException):
     """Nobody waits for this work any more."""
 
 
-class _Waiting:
+class Waiting:
     """Exists for as long as somebody waits for a result."""
+
+
+def abandoned(waiting: weakref.ref[Waiting]) -> bool:
+    """Whether the one who waited has gone, or the program is ending."""
+    return waiting() is None or not threading.main_thread().is_alive()
 
 
 def cancellation() -> Callable[[], None]:
     """A check that raises once the calling thread's work is cancelled. Any thread may run it."""
-    waiting: weakref.ref[_Waiting] | None = getattr(_local, "waiting", None)
+    waiting: weakref.ref[Waiting] | None = getattr(_local, "waiting", None)
 
     def check() -> None:
-        if waiting is not None and (waiting() is None or not threading.main_thread().is_alive()):
+        if waiting is not None and abandoned(waiting):
             raise _CancelledError
 
     return check
@@ -106,7 +114,7 @@ def in_background(make: Callable[[], Iterable[_Result]]) -> Iterator[_Result | N
     Dropping the iterator cancels that work at its next chunk. No clean-up code is involved,
     because the pending KeyboardInterrupt would cut it short.
     """
-    waiting = _Waiting()
+    waiting = Waiting()
     iterator = _watched(make, weakref.ref(waiting))
     executor = ThreadPoolExecutor(1, "nonprob-fit")
     while True:
@@ -119,10 +127,33 @@ def in_background(make: Callable[[], Iterable[_Result]]) -> Iterator[_Result | N
 
 
 def _watched(
-    make: Callable[[], Iterable[_Result]], waiting: weakref.ref[_Waiting]
+    make: Callable[[], Iterable[_Result]], waiting: weakref.ref[Waiting]
 ) -> Iterator[_Result]:
     _local.waiting = waiting
     yield from make()
+
+
+def on_own_thread(work: Callable[[], _Result]) -> _Result:
+    """Run `work` on a thread that Python made, if the caller's is another's, such as Polars'."""
+    if not isinstance(threading.current_thread(), threading._DummyThread):
+        return work()
+    with ThreadPoolExecutor(1, "nonprob-fit") as executor:
+        return executor.submit(work).result()
+
+
+def shielded(work: Callable[[], _Result]) -> _Result:
+    """Run `work` where Ctrl-C cancels it, but cannot cut its clean-up short."""
+    waiting = Waiting()
+
+    def watched(reference: weakref.ref[Waiting]) -> _Result:
+        _local.waiting = reference
+        return work()
+
+    with ThreadPoolExecutor(1, "nonprob-fit") as executor:
+        try:
+            return executor.submit(watched, weakref.ref(waiting)).result()
+        finally:
+            del waiting
 
 
 def shows_progress(wanted: bool | None) -> bool:

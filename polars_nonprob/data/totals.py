@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from polars_nonprob.data import labels
+from polars_nonprob.data.changes import changed
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.covariates import Factor, Seen
 from polars_nonprob.data.layout import Layout, Slot
+from polars_nonprob.data.origin import Watch
 from polars_nonprob.data.references import Totals, find_margin
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import Segment, Table
@@ -28,11 +30,23 @@ class KnownTotals:
     """The totals of a fit. Only sums that are linear in the model columns are right on `table`."""
 
     def __init__(self, totals: Totals) -> None:
-        self.size, self.margins = totals.size, totals.margins()
+        self._given, self._watch = totals, None if totals.query is None else Watch(totals.query)
+        self.size, self._read = totals.size, totals.margins()
+        self.margins = dict(self._read)
         self._store = Store()
         self._store.put(((0, 0), "count"), np.array([self.size]))
         segment = Segment((0, 0), 1, "reference", frozenset(), {}, self._store)
         self.table = Table("reference", [segment], 1, True)
+
+    def require_unchanged(self) -> None:
+        """Fail if the totals come from files that now give others."""
+        if self._watch is not None and (watch := self._watch.later()):
+            first, later = _flat(self._read), _flat(self._given.margins())
+            if first.keys() != later.keys() or not all(
+                math.isclose(total, later[key]) for key, total in first.items()
+            ):
+                raise changed("totals")
+            self._watch = watch
 
     def seen(self, variable: Variable, in_sample: Seen) -> Seen | None:
         """The levels that the totals give for a variable that is coded in the sample."""
@@ -123,3 +137,11 @@ class KnownTotals:
 
 def _joined(parts: Any) -> str:
     return ":".join(part.name for part in parts)
+
+
+def _flat(margins: Mapping[str, Any]) -> dict[tuple[str, Any], float]:
+    return {
+        (name, level): total
+        for name, margin in margins.items()
+        for level, total in (margin if isinstance(margin, Mapping) else {None: margin}).items()
+    }

@@ -63,6 +63,8 @@ class LocalRegression(OutcomeModel):
             pairs = tables.sample.rows * (tables.sample.rows + tables.reference.rows)
             surface = self.settings.surface
             direct = surface == "direct" or (surface == "auto" and pairs <= _DIRECT_PAIRS)
+            if direct:
+                full.data.recognise_rows()
             return Grid(tables.sample, features, self.settings.degree, direct)
 
         return fitter.once(("grid", self), build)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk

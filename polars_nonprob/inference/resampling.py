@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.kernels.hashing import shuffle_positions
 from polars_nonprob.kernels.jit import Floats, Integers
 

@@ -14,12 +14,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.dataset import View
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk, GivenWeights

@@ -5,11 +5,11 @@ from __future__ import annotations
 import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.covariates import Factor, Number
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk, Encoder

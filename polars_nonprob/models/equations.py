@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk, Tables
 from polars_nonprob.data.variables import SIDES, Side

@@ -69,7 +69,7 @@ class Fitter:
         self.data, self.control, self.replicates = data, control, replicates
         self.full = full or self
         self._passing: dict[Hashable, Any] = {}
-        self._tables = self._own_tables = tables or (lambda: data.base.tables)
+        self._tables = self._own_tables = tables or partial(getattr, data.base, "tables")
         self._memo: dict[Hashable, Any] = {}
         #: Whether replicates can be solved together, which needs them to share their columns.
         self.batches = True

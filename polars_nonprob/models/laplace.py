@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk, Table
 from polars_nonprob.kernels.jit import Floats

@@ -201,6 +201,7 @@ def _prepared(
         return features, _Units(full, features, response, folds)
 
     fitter.full.batches = False
+    fitter.data.recognise_rows()
     return fitter.once(("units", terms, response, folds), prepare)
 
 

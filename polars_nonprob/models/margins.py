@@ -9,7 +9,6 @@ import numpy as np
 
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.covariates import Factor, require_number
-from polars_nonprob.data.dataset import Dataset
 from polars_nonprob.data.features import Feature
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.layout import Columns, Layout
@@ -89,7 +88,7 @@ class Margins:
         """The fitter of the full data whose reference has the totals."""
         if (inputs := self.apart) is None:
             return fitter.full
-        return fitter.once(inputs, lambda full: Fitter(Dataset(inputs, None, False), full.control))
+        return fitter.once(inputs, lambda full: Fitter(full.data.beside(inputs), full.control))
 
     def columns(self, fitter: Fitter) -> Columns:
         """The columns that have a multiplier."""

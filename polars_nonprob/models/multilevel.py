@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data import labels
 from polars_nonprob.data.covariates import Factor, Number
 from polars_nonprob.data.layout import Columns, Layout

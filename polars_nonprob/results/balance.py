@@ -39,7 +39,7 @@ def compared_terms(study: Study, given: TermsLike | None, result: str) -> Terms:
 
 def compared_view(solved: Solved, terms: Terms) -> View:
     """The tables with the variables of `terms`."""
-    return solved.data.view(dict.fromkeys(solved.study.inputs.frames, terms.variables))
+    return solved.data.view(dict.fromkeys(solved.study.inputs.given, terms.variables))
 
 
 def _build(terms: Terms, solved: Solved) -> pl.DataFrame:

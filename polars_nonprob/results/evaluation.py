@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import GivenWeights, Tables

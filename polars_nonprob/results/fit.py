@@ -180,15 +180,30 @@ class Fit(
         return self._own(weights(self._study, name, propensity))
 
     def write_weights(
-        self, folder: str | os.PathLike[str], name: str = "weight", *, propensity: str | None = None
+        self,
+        folder: str | os.PathLike[str],
+        name: str = "weight",
+        *,
+        propensity: str | None = None,
+        overwrite: bool = False,
     ) -> list[Path]:
         """Write `weights` to Parquet files in `folder` now, and return their paths.
 
-        With ``engine=``, each worker writes its own partitions, so all must reach the folder.
-        """
-        from polars_nonprob.results.rows import write_weights
+        All the files appear, or after an error or Ctrl-C none does. With ``engine=``, each worker
+        writes its own partitions, so the workers and this process must all reach the folder.
 
-        return write_weights(self._study, Path(folder), name, propensity)
+        Parameters
+        ----------
+        name, propensity
+            As in `weights`.
+        overwrite
+            Replace all Parquet files that the folder has, once the new ones are whole. Otherwise
+            they are an error. Other files stay.
+        """
+        from polars_nonprob.results.writing import write_weights
+
+        checks.flag("overwrite", overwrite)
+        return write_weights(self._study, Path(folder), name, propensity, overwrite)
 
     def imputed(self, name: str | Mapping[str, str] | None = None) -> FrameT:
         """Every row and column of the reference, in order, with the imputed targets.
@@ -274,11 +289,25 @@ class Fit(
         return self._function(**self._arguments | options)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._function, self._arguments)
+        from polars_nonprob.results.pickling import solution
+
+        arguments = self._arguments | {"engine": None}
+        kept = solution(self._study, arguments)
+        return _rebuild, (self._function, arguments, kept and kept | {"kind": type(self)})
 
 
-def _rebuild(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
-    return function(**arguments)
+def _rebuild(
+    function: Callable[..., Any],
+    arguments: Mapping[str, Any],
+    solution: Mapping[str, Any] | None = None,
+) -> Any:
+    from polars_nonprob.results.pickling import restored
+
+    if solution is not None and (study := restored(solution)) is not None:
+        return solution["kind"](study, function, arguments)
+    fit = function(**arguments)
+    fit._study.expected = solution and solution["records"]
+    return fit
 
 
 def _listed(columns: ColumnList | None) -> list[Column]:

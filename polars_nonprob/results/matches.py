@@ -10,14 +10,13 @@ import polars as pl
 
 from polars_nonprob.data.groups import Directory
 from polars_nonprob.data.store import require_memory
-from polars_nonprob.data.table import CHUNK_ROWS
 from polars_nonprob.data.variables import Frame, Side
 from polars_nonprob.errors import OptionError
 from polars_nonprob.estimators.matching import Matching
 from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.models.curves import Response
 from polars_nonprob.models.matching.random_ties import spans
-from polars_nonprob.results.row_reader import own_reader
+from polars_nonprob.results.row_reader import RowSource
 from polars_nonprob.results.study import Solved, Study
 
 _SCHEMA = {
@@ -44,20 +43,12 @@ def matches(study: Study, compact: bool) -> Frame:
 
 def _located(solved: Solved, side: Side, directory: Directory) -> tuple[Integers, Integers, Floats]:
     """The number, point and weight of each row of a source that has a point."""
-    reader, start, found = own_reader(solved.study, side), 0, []
-
-    checker = reader.checker(solved)
-
-    def take(batch: pl.DataFrame) -> None:
-        nonlocal start
-        chunk, kept = checker.usable(batch)
-        point = directory(chunk)
-        rows = np.flatnonzero(kept & (point >= 0) & (chunk.count[0] > 0))
-        found.append((start + rows, point[rows], chunk.count[0][rows]))
-        start += batch.height
-
-    read = solved.study.inputs.frames[side].select(reader.expressions())
-    read.sink_batches(take, chunk_size=CHUNK_ROWS, engine="streaming")
+    start, found = 0, []
+    for batch in RowSource.own(solved.data, side).batches():
+        point = directory(batch.chunk)
+        rows = np.flatnonzero(batch.counted & (point >= 0))
+        found.append((start + rows, point[rows], batch.chunk.count[0][rows]))
+        start += batch.chunk.size
     rows, point, weight = (np.concatenate(parts) for parts in zip(*found, strict=True))
     return rows, point, weight
 

@@ -13,7 +13,6 @@ from polars_nonprob.inference.posterior import Posterior
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.options import checks
 from polars_nonprob.results.parameters import SCHEMA
-from polars_nonprob.results.row_reader import own_reader
 from polars_nonprob.results.rows import Compute, attach
 from polars_nonprob.results.study import Solved, Study
 
@@ -91,5 +90,4 @@ def propensities(study: Study, name: str, level: float, model: str) -> Frame:
         return compute
 
     outputs = dict.fromkeys((name, f"{name}_lower", f"{name}_upper"), "name")
-    frame = study.inputs.frames["sample"]
-    return attach(study, frame, own_reader(study, "sample"), outputs, prepare)
+    return attach(study, "sample", outputs, prepare)

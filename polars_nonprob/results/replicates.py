@@ -8,9 +8,10 @@ from functools import cache, partial
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.references import Survey
-from polars_nonprob.data.table import CHUNK_ROWS, Chunk
-from polars_nonprob.data.threads import ordered
+from polars_nonprob.data.table import Chunk
+from polars_nonprob.data.threads import on_own_thread, ordered
 from polars_nonprob.data.variables import ColumnList, Frame
 from polars_nonprob.errors import OptionError, warn
 from polars_nonprob.estimators.matching import Matching
@@ -19,10 +20,9 @@ from polars_nonprob.inference.statistics import Each
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Jackknife, MiniBootstrap, Resampling
-from polars_nonprob.results.deferral import deferred
 from polars_nonprob.results.estimates import by_schema
 from polars_nonprob.results.evaluation import Grouping
-from polars_nonprob.results.row_reader import own_reader
+from polars_nonprob.results.row_reader import Batch, RowSource
 from polars_nonprob.results.rows import require_free, require_weights
 from polars_nonprob.results.study import Solved, Study
 
@@ -111,32 +111,35 @@ def replicate_weights(study: Study, name: str) -> Frame:
     schema = study.inputs.schemas["sample"]
     require_free(dict.fromkeys(names, "name"), schema, "sample")
     if not study.inputs.lazy:
-        return pl.concat(_batches(study, names))
+        return on_own_thread(lambda: pl.concat(_batches(study, names, list(schema))))
 
-    def padded() -> Iterator[pl.DataFrame]:
-        for batch in _batches(study, names):
-            unused = names[batch.width - len(schema) :]
-            yield batch.with_columns(pl.lit(None, pl.Float64).alias(name) for name in unused)
+    def padded(wanted: list[str]) -> Iterator[pl.DataFrame]:
+        own = [name for name in wanted if name in schema]
+        for batch in _batches(study, names, own):
+            unused = names[batch.width - len(own) :]
+            nulls = pl.Series([None], dtype=pl.Float64).new_from_index(0, batch.height)
+            yield pl.DataFrame([*batch.get_columns(), *map(nulls.alias, unused)])
 
-    return deferred({**schema, **dict.fromkeys(names, pl.Float64)}, padded)
+    return deferred({**schema, **dict.fromkeys(names, pl.Float64)}, padded, study.upstream)
 
 
-def _batches(study: Study, names: list[str]) -> Iterator[pl.DataFrame]:
-    reader = own_reader(study, "sample")
-    solved, failed, checker = study.run(lambda s: (s, s.failed_replicates, reader.checker(s)))
-    export = RowExport(solved.replicator)
-    frame = study.inputs.frames["sample"]
-    for rows in frame.collect_batches(chunk_size=CHUNK_ROWS, engine="streaming"):
-        read = rows.select(*reader.expressions(), pl.int_range(pl.len()).alias("row"))
-        chunk, kept = checker.usable(read)
-        drawn = kept & (chunk.count[0] > 0)
+def _batches(study: Study, names: list[str], own: list[str]) -> Iterator[pl.DataFrame]:
+    def ready(solved: Solved) -> tuple[Mask, RowSource, RowExport]:
+        failed = solved.failed_replicates
+        return failed, RowSource.own(solved.data, "sample"), RowExport(solved.replicator)
+
+    def weigh(batch: Batch, solved: Solved) -> Floats:
+        chunk, drawn = batch.chunk, batch.counted
         draw = export.next_rows(chunk[solved.data.keys["sample"]][drawn], chunk.count[0][drawn])
         work = partial(_weights, solved, chunk, drawn, draw)
-        values = np.concatenate(list(ordered(work, solved.replicator.batches)))
-        values[:, ~kept], values[failed] = np.nan, np.nan
-        yield rows.hstack(
-            [pl.Series(n, v, nan_to_null=True) for n, v in zip(names, values, strict=False)]
-        )
+        return np.concatenate(list(ordered(work, solved.replicator.batches)))
+
+    failed, source, export = study.run(ready, "sample")
+    for batch in source.batches(own):
+        values = study.resume(partial(weigh, batch))
+        values[:, ~batch.usable], values[failed] = np.nan, np.nan
+        new = [pl.Series(n, v, nan_to_null=True) for n, v in zip(names, values, strict=False)]
+        yield pl.DataFrame([*batch.rows.get_columns(), *new])
     export.finish()
 
 

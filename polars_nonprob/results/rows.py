@@ -1,29 +1,33 @@
 """Results with a value for each row of a frame: weights, imputations and predictions.
 
-They are Polars expressions over the frame, so they stream. A join with a deferred frame of one
-row makes Polars solve the fit before it evaluates them.
+The frame is read again in batches, so they stream.
 """
 
 from __future__ import annotations
 
-import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from polars_nonprob.data.query import model_query
-from polars_nonprob.data.table import CHUNK_ROWS, Chunk
-from polars_nonprob.data.threads import ordered
-from polars_nonprob.data.variables import Frame, Schema, column, schema_of, unreadable
+from polars_nonprob.data.deferral import deferred
+from polars_nonprob.data.query import Query, model_query
+from polars_nonprob.data.table import Chunk
+from polars_nonprob.data.threads import on_own_thread
+from polars_nonprob.data.variables import (
+    Frame,
+    Partitions,
+    Schema,
+    Side,
+    schema_of,
+)
 from polars_nonprob.errors import OptionError, listing, warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.rank import unestimable
-from polars_nonprob.results.row_reader import RowChecker, RowReader, own_reader
+from polars_nonprob.results.row_reader import Batch, RowReader, RowSource
 from polars_nonprob.results.study import Solved, Study
 
 Names = str | Mapping[str, str] | None
@@ -64,72 +68,94 @@ def require_weights(study: Study, result: str) -> None:
         )
 
 
-def _evaluated(checker: RowChecker, compute: Compute, count: int, batch: pl.DataFrame) -> pl.Series:
-    """The `count` outputs for a batch of the reader's columns, as a struct."""
-    columns = [np.zeros(0)] * count
-    if batch.height:
-        with np.errstate(all="ignore"):
-            chunk, kept = checker.usable(batch)
-            columns = [np.where(kept, values, np.nan) for values in compute(chunk)]
-    named = [pl.Series(str(k), values, nan_to_null=True) for k, values in enumerate(columns)]
-    return pl.DataFrame(named).to_struct()
+def extended(outputs: Sequence[str], compute: Compute, batch: Batch) -> pl.DataFrame:
+    """A batch's own columns, and the outputs."""
+    values = (np.where(batch.usable, found, np.nan) for found in compute(batch.chunk))
+    new = [pl.Series(name, v, nan_to_null=True) for name, v in zip(outputs, values, strict=True)]
+    return pl.DataFrame([*batch.rows.get_columns(), *new])
 
 
-def _streamed(
-    frame: pl.LazyFrame,
-    reader: RowReader,
+class NewRows(NamedTuple):
+    """A frame that the fit has not seen, and how to read it."""
+
+    frame: Frame
+    query: Query
+
+
+def _batches(
+    study: Study,
+    rows: Side | NewRows,
+    outputs: list[str],
+    prepare: Callable[[Solved], Compute],
     names: list[str],
-    evaluate: Callable[[pl.DataFrame], pl.Series],
-    token: str,
+) -> Iterator[pl.DataFrame]:
+    """The rows with the outputs, and those of their own columns that are among `names`."""
+
+    def ready(solved: Solved) -> tuple[RowSource, Compute]:
+        compute = prepare(solved)
+        if isinstance(rows, str):
+            return RowSource.own(solved.data, rows), compute
+        return RowSource(rows.frame, RowReader.of_new_rows(solved.data, rows.query)), compute
+
+    source, compute = study.run(ready, rows if isinstance(rows, str) else None)
+    own = [name for name in names if name not in outputs]
+    return source.map(own, partial(extended, outputs, compute))
+
+
+def _schema(study: Study, rows: Side | NewRows, outputs: list[str]) -> pl.Schema:
+    own = study.inputs.schemas[rows] if isinstance(rows, str) else rows.query.schema
+    return pl.Schema({**own, **dict.fromkeys(outputs, pl.Float64())})
+
+
+def with_outputs(
+    study: Study, rows: Side | NewRows, outputs: list[str], prepare: Callable[[Solved], Compute]
 ) -> pl.LazyFrame:
-    """The rows of `frame` with their outputs, which wait for its column `token`."""
-    dtype = pl.Struct({str(k): pl.Float64 for k in range(len(names))})
-    values = pl.struct(*reader.expressions(), pl.col(token)).map_batches(
-        lambda series: evaluate(series.struct.unnest()), dtype, is_elementwise=True
-    )
-    new = [pl.col(token).struct.field(str(k)).alias(name) for k, name in enumerate(names)]
-    return frame.with_columns(values.alias(token)).select(*map(column, reader.query.schema), *new)
+    """The rows with the output columns, made when they are collected."""
+    upstream = study.upstream + ([] if isinstance(rows, str) else [rows.frame.lazy()])
+    batches = partial(_batches, study, rows, outputs, prepare)
+    return deferred(_schema(study, rows, outputs), batches, upstream)
 
 
 def attach(
     study: Study,
-    frame: Frame,
-    reader: RowReader,
+    rows: Side | NewRows,
     outputs: dict[str, str],
     prepare: Callable[[Solved], Compute],
 ) -> Frame:
-    """Add the output columns to `frame`."""
-    require_free(outputs, reader.query.schema, reader.query.side if reader.fitted else "frame")
-    token, prepared = uuid.uuid4().hex, list[Callable[[pl.DataFrame], pl.Series]]()
-
-    def ready(solved: Solved) -> pl.DataFrame:
-        prepared[:] = [partial(_evaluated, reader.checker(solved), prepare(solved), len(outputs))]
-        return pl.DataFrame({token: [True]})
-
+    """Add the output columns to one of the fit's sources, or to new rows."""
+    own, names = _schema(study, rows, []), list(outputs)
+    require_free(outputs, own, rows if isinstance(rows, str) else "frame")
     if study.inputs.lazy:
-        solved_first = study.deferred({token: pl.Boolean}, ready)
-        joined = frame.lazy().join(solved_first, how="cross", maintain_order="left")
-        return _streamed(joined, reader, list(outputs), lambda batch: prepared[0](batch), token)
-    study.run(ready)
-    try:
-        rows = frame.lazy().collect()
-    except (pl.exceptions.PolarsError, OSError) as error:
-        raise unreadable(error, "frame") from error
-    read = rows.select(reader.expressions())
-    parts = pl.concat(ordered(prepared[0], list(read.iter_slices(CHUNK_ROWS)) or [read]))
-    return rows.hstack([parts.struct[k].alias(name) for k, name in enumerate(outputs)])
+        return with_outputs(study, rows, names, prepare)
+    frame = study.inputs.given[rows] if isinstance(rows, str) else rows.frame
+    held = frame.get_columns() if isinstance(frame, pl.DataFrame) else []
+    wanted = names if held else [*own, *names]
+
+    def made() -> pl.DataFrame:
+        parts = list(_batches(study, rows, names, prepare, wanted))
+        if not parts:
+            return _schema(study, rows, names).to_frame()
+        return pl.DataFrame([*held, *pl.concat(parts).get_columns()])
+
+    return on_own_thread(made)
+
+
+def weight_outputs(study: Study, name: str, propensity: str | None, result: str) -> list[str]:
+    """The names of the columns that weighting adds to the sample."""
+    require_weights(study, result)
+    outputs = _distinct([*_propensity_output(study, propensity), (name, "name")])
+    require_free(outputs, study.inputs.schemas["sample"], "sample")
+    return list(outputs)
 
 
 def weights(study: Study, name: str, propensity: str | None) -> Frame:
     """The sample's rows with their propensity and weight."""
-    require_weights(study, "weights()")
-    outputs = _distinct([*_propensity_output(study, propensity), (name, "name")])
-    return attach(
-        study, study.inputs.frames["sample"], own_reader(study, "sample"), outputs, _weighing
-    )
+    outputs = weight_outputs(study, name, propensity, "weights()")
+    return attach(study, "sample", dict.fromkeys(outputs, "name"), weighing)
 
 
-def _weighing(solved: Solved) -> Compute:
+def weighing(solved: Solved) -> Compute:
+    """Gives the propensity, if there is one, and the weight."""
     if (weight := solved.weight) is None:
         solved.numbers("weights()")
     assert weight is not None
@@ -139,50 +165,6 @@ def _weighing(solved: Solved) -> Compute:
 def _weights(weight: Curve, inverse: list[Curve], chunk: Chunk) -> list[Floats]:
     carried = np.where(chunk.count > 0, chunk.count * weight.at(chunk).value, 0.0)
     return [*(1 / curve.at(chunk).value[0] for curve in inverse), carried[0]]
-
-
-def write_weights(study: Study, folder: Path, name: str, propensity: str | None) -> list[Path]:
-    """Write `weights` as Parquet files: on a cluster, each worker those of its partitions."""
-    client = study.inputs.engine
-    if any(folder.glob("*.parquet")):
-        raise OptionError(
-            f"The folder {str(folder)!r} already has Parquet files. Empty it, or choose another."
-        )
-    if client is None:
-        path = folder / "part-00000.parquet"
-        weights(study, name, propensity).lazy().sink_parquet(path, mkdir=True)
-        return [path]
-    from polars_nonprob.data.cluster import ClusterSource, results, run_tasks
-
-    require_weights(study, "write_weights()")
-    outputs = _distinct([*_propensity_output(study, propensity), (name, "name")])
-    reader = own_reader(study, "sample")
-    require_free(outputs, reader.query.schema, "sample")
-
-    def write(solved: Solved) -> list[Path]:
-        source = solved.data.sources["sample"]
-        assert isinstance(source, ClusterSource)
-        evaluate = partial(_evaluated, reader.checker(solved), _weighing(solved), len(outputs))
-        paths = [folder.absolute() / f"part-{k:05}.parquet" for k in range(len(source.partitions))]
-        task = partial(_write_part, reader, list(outputs), evaluate)
-        return list(
-            results(run_tasks(client, task, source.partitions, paths), study.progress, "Writing")
-        )
-
-    return study.run(write)
-
-
-def _write_part(
-    reader: RowReader,
-    names: list[str],
-    evaluate: Callable[[pl.DataFrame], pl.Series],
-    part: Any,
-    path: Path,
-) -> Path:
-    token = uuid.uuid4().hex
-    frame = part.query.with_columns(pl.lit(True).alias(token))
-    _streamed(frame, reader, names, evaluate, token).sink_parquet(path, mkdir=True)
-    return path
 
 
 def _propensity_output(study: Study, name: str | None) -> list[tuple[str, str]]:
@@ -224,9 +206,7 @@ def imputed(study: Study, name: Names) -> Frame:
         return lambda chunk: [curve.at(chunk).value[0] for curve in curves]
 
     outputs = _distinct(_target_outputs(study, name))
-    return attach(
-        study, study.inputs.frames["reference"], own_reader(study, "reference"), outputs, prepare
-    )
+    return attach(study, "reference", outputs, prepare)
 
 
 def predict(study: Study, frame: Frame, name: Names, propensity: str | None) -> Frame:
@@ -264,4 +244,9 @@ def predict(study: Study, frame: Frame, name: Names, propensity: str | None) -> 
 
         return compute
 
-    return attach(study, frame, RowReader(query, inputs.nulls, False), _distinct(outputs), prepare)
+    return attach(
+        study,
+        NewRows(frame.lazy() if isinstance(frame, Partitions) else frame.clone(), query),
+        _distinct(outputs),
+        prepare,
+    )

@@ -5,18 +5,21 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.covariates import Number, require_number
 from polars_nonprob.data.dataset import Dataset, View
+from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import Tables
-from polars_nonprob.data.variables import Frame, Variable
+from polars_nonprob.data.threads import on_own_thread
+from polars_nonprob.data.variables import Frame, Side, Variable
 from polars_nonprob.estimators.base import Estimator
 from polars_nonprob.inference.replicates import Replicator
 from polars_nonprob.inference.sandwich import Sandwich
@@ -24,7 +27,6 @@ from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.fitter import Control, Fitter
 from polars_nonprob.options.variance import Resampling, VarianceMethod
-from polars_nonprob.results.deferral import deferred
 from polars_nonprob.results.evaluation import Evaluation, Grouping
 
 _Value = TypeVar("_Value")
@@ -49,6 +51,8 @@ class Study:
     control: Callable[[], Control]
     #: The level and the frame of the latest overall means, for display.
     shown: tuple[float, pl.DataFrame] | None = field(default=None, init=False)
+    #: What the sources held when an earlier copy of this fit was solved.
+    expected: Mapping[Side, dict[str, Any]] | None = field(default=None, init=False)
     _solved: Solved | None = field(default=None, init=False)
     _lock: threading.RLock = field(default_factory=threading.RLock, init=False)
 
@@ -63,12 +67,46 @@ class Study:
         """The state, if some result has been collected."""
         return self._solved
 
-    def run(self, compute: Callable[[Solved], _Value]) -> _Value:
-        """Compute something from the solved fit. Results take turns, each on all threads."""
-        with self._lock, np.errstate(all="ignore"):
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    @property
+    def upstream(self) -> list[pl.LazyFrame]:
+        """The queries that the fit reads."""
+        frames = (given for given in self.inputs.given.values())
+        return [given.lazy() for given in frames if not isinstance(given, pl.DataFrame)]
+
+    def run(self, compute: Callable[[Solved], _Value], streamed: Side | None = None) -> _Value:
+        """Compute something from the solved fit, whose sources must be as they were.
+
+        `streamed` is a source whose rows the result hands on, perhaps only the first few.
+        """
+
+        def checked() -> _Value:
             if self._solved is None:
                 self._solved = Solved(self)
+            else:
+                self._solved.data.require_unchanged(unwatched=streamed)
             return compute(self._solved)
+
+        return self._in_turn(checked)
+
+    def resume(self, compute: Callable[[Solved], _Value]) -> _Value:
+        """Go on with something that `run` began."""
+        assert self._solved is not None
+        return self._in_turn(partial(compute, self._solved))
+
+    def _in_turn(self, work: Callable[[], _Value]) -> _Value:
+        """The results of one fit take turns, each on all threads."""
+
+        def locked() -> _Value:
+            with self._lock, np.errstate(all="ignore"):
+                return work()
+
+        return on_own_thread(locked)
 
     def frame(self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]) -> Frame:
         """A result of the fit's own kind: deferred if the sample is lazy."""
@@ -78,7 +116,7 @@ class Study:
         self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]
     ) -> pl.LazyFrame:
         """A result that is computed when it is collected."""
-        return deferred(schema, lambda: [self._made(schema, compute)])
+        return deferred(schema, lambda names: [self._made(schema, compute)], self.upstream)
 
     def _made(
         self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]
@@ -102,6 +140,9 @@ class Solved:
     def __init__(self, study: Study) -> None:
         self.study, self.estimator = study, study.estimator
         self.data = Dataset(study.inputs, study.pop_size, study.progress)
+        self.data.require_records(study.expected or {})
+        if isinstance(study.variance, Resampling):
+            self.data.recognise_rows()
         self.fitter = Fitter(self.data, study.control())
         self.responses = [target for target in self.data.targets if isinstance(target, Number)]
         if self.estimator.weights_by_target and self.estimator.has_propensity:

@@ -12,20 +12,19 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.changes import changed
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.store import require_memory
-from polars_nonprob.data.table import CHUNK_ROWS, Chunk
+from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.variables import Frame
 from polars_nonprob.errors import InputError
 from polars_nonprob.kernels.jit import Floats, Hashes, Integers
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.models.overlap import curve_values, summarise
 from polars_nonprob.options import checks
-from polars_nonprob.results.row_reader import own_reader
+from polars_nonprob.results.row_reader import RowSource
 from polars_nonprob.results.rows import require_weights
 from polars_nonprob.results.study import Solved, Study
-
-_CHANGED = "The rows of the sample changed since the fit. Collect the query or write it to a file."
 
 
 def subsample(study: Study, size: int | None, seed: int) -> Frame:
@@ -53,7 +52,7 @@ class _Line:
         """How many units are drawn from each of the next rows."""
         cell = np.minimum(self.keys.searchsorted(keys), self.keys.size - 1)
         if (self.keys[cell] != keys).any():
-            raise InputError(_CHANGED)
+            raise changed("sample")
         order, before = np.argsort(cell, kind="stable"), np.empty(cell.size)
         running = np.cumsum(counts[order]) - counts[order]
         before[order] = running - running[np.searchsorted(cell[order], cell[order])]
@@ -85,17 +84,13 @@ def _size(solved: Solved, weight: Curve, size: int | None) -> int:
 
 
 def _build(size: int | None, seed: int, solved: Solved) -> pl.DataFrame:
-    study, weight = solved.study, solved.weight
+    weight = solved.weight
     assert weight is not None
     line = _Line(solved, weight, _size(solved, weight, size), seed)
-    reader, parts = own_reader(study, "sample"), []
-    frame, checker = study.inputs.frames["sample"], reader.checker(solved)
-    for rows in frame.collect_batches(chunk_size=CHUNK_ROWS, engine="streaming"):
-        read = rows.select(*reader.expressions(), pl.int_range(pl.len()).alias("row"))
-        chunk, kept = checker.usable(read)
-        used = np.flatnonzero(kept & (chunk.count[0] > 0))
+    parts, names = [], list(solved.study.inputs.schemas["sample"])
+    for batch in RowSource.own(solved.data, "sample").batches(names):
+        used, chunk = np.flatnonzero(batch.counted), batch.chunk
         drawn = line.draw(chunk[solved.data.keys["sample"]][used], chunk.count[0][used])
-        parts.append(rows[np.repeat(used, drawn)])
-    if not math.isclose(line.used.sum(), solved.data.size["sample"], rel_tol=1e-9):
-        raise InputError(_CHANGED)
+        rows = np.repeat(used, drawn)
+        parts.append(pl.DataFrame([series.gather(rows) for series in batch.rows.get_columns()]))
     return pl.concat(parts)

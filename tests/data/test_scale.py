@@ -4,6 +4,7 @@ import asyncio
 import errno
 import gc
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -16,8 +17,9 @@ import pytest
 from distributed import Client
 
 import polars_nonprob as pn
-from polars_nonprob.data import cluster, store
+from polars_nonprob.data import cluster, plan, store
 from polars_nonprob.data.table import CHUNK_ROWS
+from polars_nonprob.results import rows
 from tests.support import TERMS, Watched, assert_same, make_world
 
 pytestmark = pytest.mark.filterwarnings("ignore:The matching bias", "ignore::ResourceWarning")
@@ -96,13 +98,17 @@ def test_every_way_of_splitting(large, client, tmp_path):
     areas = world.sample.select(pl.col("area").unique()).lazy()
     frames = {
         "ranges of a CSV file": pl.scan_csv(tmp_path / "sample.csv"),
-        "a join, by hash": frame.join(areas, on="area").filter(pl.col("x") < 100),
+        "a join, which runs once": frame.join(areas, on="area").filter(pl.col("x") < 100),
         "rows in memory": world.sample,
         "the user's own": pn.Partitions(
             [frame.filter(g="a"), frame.filter(g="none"), frame.filter(pl.col("g") > "a")]
         ),
     }
-    assert [cluster._seeks(f) for f in (frame, *list(frames.values())[:2])] == [True, True, False]
+    assert [plan.Plan.of(f).sliceable for f in (frame, *list(frames.values())[:2])] == [
+        True,
+        True,
+        False,
+    ]
     expected = fitted("doubly_robust", world, frame).mean().collect()
     for given in frames.values():
         assert_same(
@@ -198,6 +204,77 @@ def test_a_worker_killed_during_the_fit(large, client, monkeypatch):
     fit = fitted("doubly_robust", world, frame, engine=client)
     assert_same(fit.mean().collect(), fit.update(engine=None).mean().collect())
     assert len(passes) > 3
+
+
+def test_unique_on_a_cluster(large, client, tmp_path):
+    world = large[0]
+    once = world.sample.with_row_index("id")
+    pl.concat([once, once.with_columns(pl.col("y") + 1e-6)]).write_parquet(tmp_path / "a.parquet")
+    fit = fitted("ipw", world, pl.scan_parquet(tmp_path / "a.parquet").unique("id"), engine=client)
+    assert fit.mean().collect()["n"].item() == once.height
+    written = pl.read_parquet(fit.write_weights(tmp_path / "out"))
+    assert_same(written, fit.weights().collect())
+    assert_same(estimates(fit), estimates(fitted("ipw", world, written.drop("weight"))))
+
+
+@pytest.mark.parametrize("kind", ["ndjson", "csv", "commented csv", "filtered"])
+def test_blank_lines_and_filters_on_a_cluster(world, client, tmp_path, kind):
+    sample = world.sample.with_columns(note=pl.lit("a\n#b"))
+    if kind == "ndjson":
+        lines, options = sample.write_ndjson().splitlines(keepends=True), {}
+    else:
+        lines = [sample[k].write_csv(include_header=k == 0) for k in range(sample.height)]
+        options = {"comment_prefix": "#"} if "commented" in kind else {}
+    gap = '# a "remark\n' if options else "\n"
+    (path := tmp_path / "a").write_text(
+        "".join(v + gap * (k % 50 == 0) for k, v in enumerate(lines))
+    )
+    query = pl.scan_ndjson(path) if kind == "ndjson" else pl.scan_csv(path, **options)
+    query = query.filter(pl.col("z") > -1) if kind == "filtered" else query
+    fit, expected = (
+        fitted("ipw", world, query, engine=client),
+        fitted("ipw", world, query.collect()),
+    )
+    assert_same(estimates(fit), estimates(expected))
+    assert_same(pl.read_parquet(fit.write_weights(tmp_path / "out")), expected.weights())
+
+
+@pytest.mark.parametrize("kind", ["doubly_robust", "pmm"])
+def test_a_fit_on_a_cluster_is_pickled_without_it(large, client, tmp_path, kind):
+    world, path = large[0], tmp_path / "a.parquet"
+    world.sample.write_parquet(path)
+    fit = fitted(kind, world, pl.scan_parquet(path), engine=client)
+    unsolved, before = pickle.loads(pickle.dumps(fit)), estimates(fit)
+    assert_same(estimates(unsolved), before)
+    stored = pickle.dumps(fit)
+    assert_same(pickle.loads(stored).weights().collect(), fit.weights().collect())
+    world.sample.slice(1).write_parquet(path)
+    for result in (fit.mean().collect, lambda: fit.write_weights(tmp_path / "out")):
+        with pytest.raises(pn.InputError, match="changed"):
+            result()
+    path.unlink()
+    assert_same(estimates(pickle.loads(stored)), before)
+
+
+def dying(weight, inverse, chunk):
+    """Kill the worker at a short last batch, after the others have been written."""
+    if chunk.size < CHUNK_ROWS:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return [chunk.count[0]] * 2
+
+
+def test_workers_lost_while_writing_leave_no_file(large, tmp_path, monkeypatch):
+    world, frame = large
+    options = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        Client(host="127.0.0.1", n_workers=1, set_as_default=False, **options) as own,
+    ):
+        fit = fitted("ipw", world, frame, engine=own)
+        monkeypatch.setattr(rows, "_weights", dying)
+        with pytest.raises(pn.ResourceError, match="Workers died"):
+            fit.write_weights(tmp_path / "out")
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_query_runs_once_and_changes_are_noticed(world):

@@ -86,6 +86,14 @@ def test_filters_and_slices_do_not_reach_the_fit(watched):
         assert result(fit.update()).select(pl.len()).collect().item() == whole.height
 
 
+@pytest.mark.parametrize("engine", ["streaming", "in-memory"])
+def test_a_query_without_the_new_columns_keeps_its_rows(watched, world, engine):
+    weights, count = watched[0].weights(), world.sample.height
+    assert weights.select("y").collect(engine=engine).equals(world.sample.select("y"))
+    assert weights.with_row_index().select("index").collect(engine=engine).height == count
+    assert watched[1].reads[1] == {"x", "g", "flag", "y"}
+
+
 def test_weights_stream_to_parquet_in_order(world, tmp_path):
     sample = pl.concat([world.sample] * 150).with_row_index()
     sample.write_parquet(tmp_path / "in.parquet", row_group_size=10_000)

@@ -12,12 +12,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.kernels import two_arm
 from polars_nonprob.kernels.jit import Codes, Floats
 from polars_nonprob.kernels.two_arm import CENSORED, CERTAIN, LEAST_SPREAD, LOGIT, OBSERVED, SLAB

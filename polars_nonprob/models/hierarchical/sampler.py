@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -31,8 +32,11 @@ class Sampling:
 
 
 def _imported(module: str) -> ModuleType:
-    # nutpie imports ArviZ, which announces its next version once a day.
-    with warnings.catch_warnings(action="ignore"):
+    # nutpie imports ArviZ, which announces its next version once a day. The filters are shared by
+    # all threads, so they must go on letting the warnings of other fits through.
+    if module in sys.modules:
+        return require(module, "bayes")
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
         return require(module, "bayes")
 
 

@@ -59,6 +59,7 @@ class Neighbours:
 
     def __init__(self, fitter: Fitter, space: Space, rule: Rule, full: Neighbours | None) -> None:
         self.space, self.rule = space, rule
+        fitter.data.recognise_rows()
         tables, base = fitter.tables, fitter.data.base.tables
         size = base.reference.rows * 8 * (3 * space.dimensions + 8 * rule.most)
         require_memory(size, "Matching to this reference", "give the population as cells")

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.groups import Groups, encoded, weight_of
 from polars_nonprob.kernels.hashing import hash_rows
 from polars_nonprob.kernels.jit import Floats, Hashes, Integers

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.kernels.jit import Floats, Hashes, Integers, Mask
 from polars_nonprob.kernels.neighbours import share_among
