@@ -38,7 +38,7 @@ def client():
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
         "silence_logs": 50,
     }
     with Client(host="127.0.0.1", **options) as started:
@@ -265,7 +265,7 @@ def dying(weight, inverse, chunk):
 
 def test_workers_lost_while_writing_leave_no_file(large, tmp_path, monkeypatch):
     world, frame = large
-    options = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         Client(host="127.0.0.1", n_workers=1, set_as_default=False, **options) as own,
