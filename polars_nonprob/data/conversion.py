@@ -51,8 +51,17 @@ class _Speller:
         if same is None:
             # No term has just these factors, so sum a wider one over the levels of the others.
             wider = next(slot for slot in slots if set(slot.factors) > used)
-            extra = next(factor for factor in wider.factors if factor not in used)
-            parts = [(levels | {(extra, code)}, 1.0) for code in range(len(extra.labels))]
+            if wider.cells is None:
+                extra = next(factor for factor in wider.factors if factor not in used)
+                parts = [(levels | {(extra, code)}, 1.0) for code in range(len(extra.labels))]
+            else:
+                cells = (frozenset(zip(wider.factors, c, strict=True)) for c in wider.cells.listed)
+                parts = [(cell, 1.0) for cell in cells if cell > levels]
+        elif (
+            same.cells is not None
+            and tuple(map(dict(levels).__getitem__, same.factors)) not in same.cells
+        ):
+            return {}
         elif same.skipped:
             others = [frozenset(zip(same.factors, codes, strict=True)) for codes in same.levels()]
             parts = [(frozenset(), 1.0), *((other, -1.0) for other in others)]

@@ -120,14 +120,14 @@ class Factor(Encoder[Codes]):
             convert = labels.label if is_text(dtype) else labels.meaning
             values[code] = None if value is None else convert(value)
         listed = [values[code] for code in range(len(self.labels))]
-        series = pl.Series(self.name, listed, pl.String if is_text(dtype) else dtype, strict=False)
+        series = pl.Series("", listed, pl.String if is_text(dtype) else dtype, strict=False)
         series = series.cast(dtype, strict=False)
         if lost := [v for c, v in foreign.items() if v is not None and self.code(series[c]) != c]:
             raise InputError(
                 f"by: the other source has values of {self.name!r} that its type in the {side}, "
                 f"{dtype}, cannot hold: {listing(lost)}. Cast it to one type in both."
             )
-        return series
+        return series.alias(self.name)
 
     def require_in(self, side: Side, other: Side, model: str) -> None:
         """Fail if `side` lacks a level that `other` has."""

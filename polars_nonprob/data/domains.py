@@ -13,7 +13,7 @@ import polars as pl
 from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.dataset import View
 from polars_nonprob.data.table import Chunk, Encoder
-from polars_nonprob.data.variables import Side, Variable
+from polars_nonprob.data.variables import Side, Variable, gathered
 from polars_nonprob.errors import InputError, listing
 from polars_nonprob.kernels.jit import Codes, Integers
 
@@ -67,10 +67,11 @@ class Domains(Encoder[Codes | None]):
 
     def frame(self, schema: Mapping[str, pl.DataType]) -> pl.DataFrame:
         """One row for each domain, with the `by` columns in the given types."""
-        return pl.DataFrame(
-            factor.series(self.sides[0], schema[factor.name]).gather(codes)
+        columns = {
+            factor.name: gathered(factor.series(self.sides[0], schema[factor.name]), codes)
             for factor, codes in zip(self.factors, self.codes, strict=True)
-        )
+        }
+        return pl.DataFrame(columns)
 
 
 def _combinations(domains: Domains, chunk: Chunk) -> Integers:

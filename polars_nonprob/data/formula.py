@@ -6,11 +6,12 @@ import re
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, NoReturn
 
+from polars_nonprob.data.expansion import MAX_COLUMNS, MAX_DEPTH, Expansion, TermSet
 from polars_nonprob.errors import OptionError
 
-MAX_COLUMNS = 5_000
+__all__ = ["MAX_COLUMNS", "Atom", "Formula", "parse"]
+
 _MAX_LENGTH = 10_000
-_MAX_DEPTH = 50
 
 _TOKEN = re.compile(
     r"""(?P<quoted>`(?:[^`]|``)*`)
@@ -27,9 +28,6 @@ class Atom(NamedTuple):
     role: Literal["auto", "factor", "number"]
 
 
-_Terms = dict[frozenset[Atom], tuple[Atom, ...]]
-
-
 @dataclass(frozen=True)
 class Formula:
     """Terms in order of appearance, each the product of its atoms."""
@@ -38,20 +36,23 @@ class Formula:
     intercept: bool
 
 
-def parse(text: str, argument: str = "formula") -> Formula:
-    """Parse `text`. Errors name `argument` and point at the place."""
+def parse(text: str, expansion: Expansion | None = None) -> Formula:
+    """Parse `text`, as part of `expansion`. Errors name its argument and point at the place."""
+    expansion = expansion or Expansion("formula")
     if len(text) > _MAX_LENGTH:
         raise OptionError(
-            f"{argument}: the formula has {len(text):,} characters, and the limit is "
+            f"{expansion.argument}: the formula has {len(text):,} characters, and the limit is "
             f"{_MAX_LENGTH:,}. Pass a list of column names or a selector instead."
         )
-    return _Parser(text, argument).formula()
+    expansion.charge(20 + len(text) // 16)
+    return _Parser(text, expansion).formula()
 
 
 class _Parser:
-    def __init__(self, text: str, argument: str) -> None:
-        self.text, self.argument = text, argument
+    def __init__(self, text: str, expansion: Expansion) -> None:
+        self.text, self.expansion = text, expansion
         self.tokens = list(_TOKEN.finditer(text))
+        expansion.charge(10 * len(self.tokens))
         self.position = 0
         self.intercept = True
 
@@ -76,8 +77,8 @@ class _Parser:
         start = max(0, at - 60)
         excerpt = re.sub(r"\s", " ", self.text[start : at + 20])
         raise OptionError(
-            f"{self.argument}: the formula does not parse at position {at + 1}: {problem}\n"
-            f"  {excerpt}\n  {' ' * (at - start)}^"
+            f"{self.expansion.argument}: the formula does not parse at position {at + 1}: "
+            f"{problem}\n  {excerpt}\n  {' ' * (at - start)}^"
         )
 
     def unexpected(self, wanted: str) -> NoReturn:
@@ -89,39 +90,40 @@ class _Parser:
         hint = " Put odd names in backticks, and give transformations as Polars expressions."
         self.fail(f"expected {wanted}, found {f'{token!r}.{hint}' if token else 'the end.'}")
 
-    def sum(self, depth: int) -> _Terms:
-        if depth > _MAX_DEPTH:
-            self.fail(f"it has more than {_MAX_DEPTH} levels of nesting. Remove parentheses.")
-        terms: _Terms = {}
+    def sum(self, depth: int) -> TermSet:
+        if depth > MAX_DEPTH:
+            self.fail(f"it has more than {MAX_DEPTH} levels of nesting. Remove parentheses.")
+        terms: TermSet = {}
         adding = not self.accept("-")
         while True:
             if self.peek() in ("0", "1") and depth == 0:
                 self.intercept = adding == (self.peek() == "1")
                 self.position += 1
             elif adding:
-                terms = self.union(terms, self.product(depth))
+                self.expansion.add(terms, self.product(depth))
             else:
-                removed = self.product(depth)
-                terms = {key: term for key, term in terms.items() if key not in removed}
+                self.expansion.remove(terms, self.product(depth))
             if self.peek() not in ("+", "-"):
                 return terms
             adding = self.peek() == "+"
             self.position += 1
 
-    def product(self, depth: int) -> _Terms:
+    def product(self, depth: int) -> TermSet:
         terms = self.interaction(depth)
         while self.accept("*"):
             right = self.interaction(depth)
-            terms = self.union(self.union(terms, right), self.cross(terms, right))
+            crossed = self.expansion.cross(terms, right)
+            self.expansion.add(terms, right)
+            self.expansion.add(terms, crossed)
         return terms
 
-    def interaction(self, depth: int) -> _Terms:
+    def interaction(self, depth: int) -> TermSet:
         terms = self.atom(depth)
         while self.accept(":"):
-            terms = self.cross(terms, self.atom(depth))
+            terms = self.expansion.cross(terms, self.atom(depth))
         return terms
 
-    def atom(self, depth: int) -> _Terms:
+    def atom(self, depth: int) -> TermSet:
         if self.accept("("):
             terms = self.sum(depth + 1)
             self.close()
@@ -133,7 +135,7 @@ class _Parser:
             self.close()
         else:
             atom = Atom(self.name(), "auto")
-        return {frozenset([atom]): (atom,)}
+        return self.expansion.of([(atom,)])
 
     def close(self) -> None:
         if not self.accept(")"):
@@ -151,24 +153,3 @@ class _Parser:
             self.unexpected("a column name")
         self.position += 1
         return token[1:-1].replace("``", "`") if kind == "quoted" else token
-
-    def limit(self, count: int) -> None:
-        if count > MAX_COLUMNS:
-            raise OptionError(
-                f"{self.argument}: the formula expands to more than {MAX_COLUMNS:,} model "
-                "columns. Use fewer interactions."
-            )
-
-    def union(self, left: _Terms, right: _Terms) -> _Terms:
-        merged = left | {key: term for key, term in right.items() if key not in left}
-        self.limit(len(merged))
-        return merged
-
-    def cross(self, left: _Terms, right: _Terms) -> _Terms:
-        terms: _Terms = {}
-        for first in left.values():
-            for second in right.values():
-                term = tuple(dict.fromkeys(first + second))
-                terms.setdefault(frozenset(term), term)
-            self.limit(len(terms))
-        return terms

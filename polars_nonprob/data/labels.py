@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import polars as pl
 
-from polars_nonprob.data.formula import MAX_COLUMNS
+from polars_nonprob.data.expansion import MAX_COLUMNS
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, listing
 

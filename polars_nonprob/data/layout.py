@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from polars_nonprob.data.covariates import Factor
+from polars_nonprob.data.crosses import Cells, Crosses
+from polars_nonprob.data.expansion import MAX_COLUMNS
 from polars_nonprob.data.features import Feature
-from polars_nonprob.data.formula import MAX_COLUMNS
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError
 from polars_nonprob.kernels.hashing import Interner, hash_rows
-from polars_nonprob.kernels.jit import Codes, Floats, Integers
+from polars_nonprob.kernels.jit import Codes, Floats, Integers, Mask
 from polars_nonprob.kernels.matrix import Matrix
 
 INTERCEPT = "Intercept"
 Ingredients = Mapping[Variable, Factor | tuple[Feature, ...]]
 #: A column's identity: the level of each of its factors, and its features.
 ColumnKey = tuple[frozenset[tuple[Factor, int]], frozenset[Feature]]
+# Up to this many columns, and below the sample's size, crosses keep their empty cells.
+_SMALL = 1_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Slot:
         The features that enter without their mean.
     skipped
         1 if the first combination of levels is the baseline, else 0.
+    cells
+        The combinations of levels that occur, if only those have columns.
     """
 
     term: str
@@ -49,6 +55,7 @@ class Slot:
     centred: frozenset[Feature]
     skipped: int
     start: int
+    cells: Cells | None = field(default=None, compare=False)
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -65,14 +72,32 @@ class Slot:
         """The levels of each factor that have columns."""
         return [range(k, len(f.labels)) for f, k in zip(self.factors, self.first, strict=True)]
 
+    @cached_property
+    def _with_columns(self) -> Cells:
+        """The cells without a baseline level."""
+        assert self.cells is not None
+        return Cells([c for c in self.cells.listed if all(map(operator.ge, c, self.first))])
+
     @property
     def width(self) -> int:
         """The number of columns."""
+        if self.cells is not None:
+            return max(0, len(self._with_columns.listed) - self.skipped)
         return max(0, math.prod(map(len, self.ranges)) - self.skipped)
 
     def levels(self) -> list[tuple[int, ...]]:
         """The levels of each column."""
+        if self.cells is not None:
+            return self._with_columns.listed[self.skipped :]
         return list(itertools.product(*self.ranges))[self.skipped :]
+
+    def unseen(self, chunk: Chunk) -> Mask:
+        """The rows whose combination of levels lacks a column because neither source has it."""
+        if self.cells is None:
+            return np.zeros(chunk.size, bool)
+        codes = [chunk[factor] for factor in self.factors]
+        own = [code >= first for code, first in zip(codes, self.first, strict=True)]
+        return np.logical_and.reduce([self.cells.find(codes) < 0, *own])
 
     def name(self, levels: tuple[int, ...]) -> str:
         """The name of one column."""
@@ -86,10 +111,13 @@ class Slot:
     def positions(self, codes: Mapping[Factor, Codes], size: int, none: int) -> Integers:
         """The column that each combination of levels uses."""
         position, used = np.zeros(size, np.int64), np.ones(size, bool)
-        for factor, levels in zip(self.factors, self.ranges, strict=True):
-            code = codes[factor].astype(np.int64)
-            position = position * len(levels) + code - levels.start
-            used &= (code >= levels.start) & (code < levels.stop)
+        if self.cells is not None:
+            position = self._with_columns.find([codes[factor] for factor in self.factors])
+        else:
+            for factor, levels in zip(self.factors, self.ranges, strict=True):
+                code = codes[factor].astype(np.int64)
+                position = position * len(levels) + code - levels.start
+                used &= (code >= levels.start) & (code < levels.stop)
         return np.where(
             used & (position >= self.skipped), position - self.skipped + self.start, none
         )
@@ -107,17 +135,27 @@ class Layout(Encoder[Matrix]):
     the model. By the same rule a number is centred, which then leaves the fitted values as they
     are. Numbers are always scaled. `conversion.to_user` gives coefficients on the user's scale.
 
-    With `every_level`, no level is a baseline and only main effects are centred.
+    With `every_level`, no level is a baseline and only main effects are centred. In a large
+    model, `crosses` leaves out the combinations of levels that do not occur.
     """
 
     kept = True
 
-    def __init__(self, terms: Terms, ingredients: Ingredients, every_level: bool = False) -> None:
+    def __init__(
+        self,
+        terms: Terms,
+        ingredients: Ingredients,
+        every_level: bool = False,
+        crosses: Crosses | None = None,
+    ) -> None:
         super().__init__()
         self.slots: list[Slot] = []
         self.width = 0
         self.factors = [part for v in terms.variables if isinstance(part := ingredients[v], Factor)]
         present = {frozenset(product) for product in terms.products}
+        sizes = {v: _size(ingredients[v]) for v in terms.variables}
+        full = sum(math.prod(sizes[v] for v in product) for product in terms.products)
+        crosses = where_large(crosses, full + terms.intercept)
         constant = terms.intercept
         if constant:
             self._add(INTERCEPT, (), (), frozenset(), 0)
@@ -127,9 +165,9 @@ class Layout(Encoder[Matrix]):
             for product in terms.products
         )
         for product in terms.products:
-            parts = [ingredients[variable] for variable in product]
+            parts, whole = [ingredients[variable] for variable in product], frozenset(product)
             implied = [
-                not every_level and frozenset(product) - {v} in present
+                not every_level and whole - {v} in present
                 if len(product) > 1
                 else (constant and not every_level if isinstance(part, Factor) else spanned)
                 for v, part in zip(product, parts, strict=True)
@@ -141,16 +179,26 @@ class Layout(Encoder[Matrix]):
             skipped = int(complete and constant and not every_level)
             constant |= complete
             name = ":".join(variable.name for variable in product)
+            factors = [part for part in parts if isinstance(part, Factor)]
+            cells = None
+            if crosses is not None and len(factors) > 1:
+                cells = crosses.cells(factors, [variable.name for variable in product])
+            numbers = [
+                v
+                for v, part, lower in zip(product, parts, implied, strict=True)
+                if lower and not isinstance(part, Factor) and any(f.centre for f in part)
+            ]
+            shifted = _centrable(whole, numbers, present, spanned)
             choices: list[Sequence[Factor | Feature]] = [
                 [p] if isinstance(p, Factor) else p for p in parts
             ]
             for chosen in itertools.product(*choices):
                 centred = frozenset(
                     part
-                    for part, lower in zip(chosen, implied, strict=True)
-                    if lower and isinstance(part, Feature) and part.centre
+                    for part, variable in zip(chosen, product, strict=True)
+                    if variable in shifted and isinstance(part, Feature) and part.centre
                 )
-                self._add(name, chosen, first, centred, skipped)
+                self._add(name, chosen, first, centred, skipped, cells)
 
     def _add(
         self,
@@ -159,8 +207,9 @@ class Layout(Encoder[Matrix]):
         first: tuple[int, ...],
         centred: frozenset[Feature],
         skipped: int,
+        cells: Cells | None = None,
     ) -> None:
-        slot = Slot(term, tuple(parts), first, centred, skipped, self.width)
+        slot = Slot(term, tuple(parts), first, centred, skipped, self.width, cells)
         if self.width + slot.width > MAX_COLUMNS:
             raise InputError(
                 f"With the term {term!r}, which has {slot.width:,} columns, the model has more "
@@ -197,6 +246,31 @@ class Layout(Encoder[Matrix]):
         feature = np.array([place.get((s.features, s.centred), 0) for s in coded], np.uint32)
         starts = np.array([slot.start for slot in dense], np.uint32)
         return Matrix(self.width, pattern, index, feature, values, starts)
+
+
+def where_large(crosses: Crosses | None, width: int) -> Crosses | None:
+    """`crosses`, if a model of `width` columns with all its empty cells is too large for them."""
+    return crosses if crosses and (width > _SMALL or width >= crosses.units) else None
+
+
+def _size(part: Factor | tuple[Feature, ...]) -> int:
+    return len(part.labels if isinstance(part, Factor) else part)
+
+
+def _centrable(
+    term: frozenset[Variable],
+    numbers: Sequence[Variable],
+    present: set[frozenset[Variable]],
+    constant: bool,
+) -> set[Variable]:
+    """The numbers that can be centred together: the model has `term` without any set of them."""
+    chosen, lower = set(), [term]
+    for number in numbers:
+        more = [other - {number} for other in lower]
+        if all(other in present if other else constant for other in more):
+            chosen.add(number)
+            lower += more
+    return chosen
 
 
 class Columns(Encoder[Matrix]):

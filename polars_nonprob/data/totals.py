@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,26 @@ class KnownTotals:
             return None
         return Seen(None, levels={level: total for level, total in margin.items() if total})
 
+    def cells(self, factors: Sequence[Factor], names: Sequence[str]) -> set[tuple[int, ...]]:
+        """The combinations of levels that have a total in the term of the variables `names`."""
+        for order in itertools.islice(itertools.permutations(names), 720):
+            if (name := ":".join(order)) in self.margins:
+                listed = sorted(factors, key=lambda factor: order.index(factor.name))
+                given = self._by_levels(name, self.margins[name], listed, counts=False)
+                places = [listed.index(factor) for factor in factors]
+                return {tuple(key[k] for k in places) for key, total in given.items() if total}
+        return set()
+
     def add(self, layout: Layout) -> None:
         """Give the table's row its values for the columns of `layout`."""
+        terms: dict[str, tuple[str, ...]] = {}
+        for slot in layout.slots[not layout.slots[0].parts :]:
+            names = tuple(part.name for part in slot.parts)
+            if terms.setdefault(_joined(slot.parts), names) != names:
+                raise InputError(
+                    f"{_joined(slot.parts)!r} names two terms, a column and an interaction, so "
+                    "Totals cannot tell them apart. Rename the column."
+                )
         totals = np.concatenate([self._slot(slot) for slot in layout.slots])
         means = (totals / self.size) @ to_user(layout)
         self._store.put(((0, 0), layout.token), Matrix.from_columns(means[:, None]))
@@ -62,6 +80,14 @@ class KnownTotals:
         order = next(p for p in itertools.permutations(slot.parts) if _joined(p) == name)
         factors = [part for part in order if isinstance(part, Factor)]
         given = self._by_levels(name, margin, factors, counts=not slot.features)
+        places = [factors.index(factor) for factor in slot.factors]
+        for key, total in given.items():
+            if total and slot.cells is not None and tuple(key[k] for k in places) not in slot.cells:
+                cell = ":".join(f.labels[c] for f, c in zip(factors, key, strict=True))
+                raise InputError(
+                    f"The totals of {name!r} have the cell {cell!r}, which no row has. "
+                    "Merge levels."
+                )
         keys = (dict(zip(slot.factors, levels, strict=True)) for levels in slot.levels())
         wanted = [tuple(key[factor] for factor in factors) for key in keys]
         if slot.features and (lacking := [key for key in wanted if key not in given]):
@@ -99,7 +125,7 @@ class KnownTotals:
         for level, total in margin.items():
             parts = level if isinstance(level, tuple) else [level]
             if len(factors) > 1 and isinstance(level, str):
-                parts = level.split(":")
+                parts = _split(name, level, factors)
             codes = tuple(factor.code(part) for factor, part in zip(factors, parts, strict=False))
             known = all(code < len(f.labels) for f, code in zip(factors, codes, strict=False))
             if total and (len(parts) != len(factors) or not known):
@@ -119,6 +145,26 @@ class KnownTotals:
                 f"The totals of {name!r} sum to {total:,.10g}, but size is {self.size:,.10g}. "
                 "Give every level, and rescale margins that come from different sources."
             )
+
+
+def _split(name: str, level: str, factors: Sequence[Factor]) -> list[str]:
+    """The levels that were joined by colons, and may have colons of their own."""
+
+    def readings(pieces: list[str], rest: Sequence[Factor]) -> Iterator[list[str]]:
+        ends = range(1, len(pieces)) if len(rest) > 1 else [len(pieces)]
+        for end in ends:
+            if rest[0].code(first := ":".join(pieces[:end])) < len(rest[0].labels):
+                tails = readings(pieces[end:], rest[1:]) if len(rest) > 1 else [[]]
+                yield from ([first, *tail] for tail in tails)
+
+    pieces = level.split(":")
+    found = list(itertools.islice(readings(pieces, factors), 2))
+    if len(found) > 1:
+        raise InputError(
+            f"The level {level!r} in the totals of {name!r} may be {tuple(found[0])} or "
+            f"{tuple(found[1])}. Give the totals as a dict with tuples as levels."
+        )
+    return found[0] if found else pieces
 
 
 def _joined(parts: Any) -> str:

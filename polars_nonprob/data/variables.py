@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import polars as pl
 import polars.selectors as cs
@@ -112,11 +113,20 @@ def is_text(dtype: pl.DataType) -> bool:
     return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
 
 
+def _is_pattern(name: str) -> bool:
+    return name == "*" or (name.startswith("^") and name.endswith("$"))
+
+
 def column(name: str) -> pl.Expr:
     """The column with exactly this name, which `pl.col` could take for a pattern."""
-    if name == "*" or (name.startswith("^") and name.endswith("$")):
+    if _is_pattern(name):
         return cs.by_name(name).as_expr()
     return pl.col(name)
+
+
+def gathered(series: pl.Series, rows: Any) -> pl.Series:
+    """Some rows of a series. Most of its own methods take its name for a pattern."""
+    return series.alias("").gather(rows).alias(series.name)
 
 
 def schema_of(frame: object, where: str) -> Schema:
@@ -170,9 +180,24 @@ def require_column(name: str, schema: Schema, where: str) -> None:
     raise InputError(f"The {where} has no column {name!r}.{hint}")
 
 
+def _used(expr: pl.Expr, schema: Schema) -> Schema:
+    """As much of a schema as `expr` needs, so that a wide frame costs no more than a narrow one."""
+    roots = expr.meta.root_names()
+    if expr.meta.has_multiple_outputs() or not roots or not all(root in schema for root in roots):
+        return schema
+    return {root: schema[root] for root in roots}
+
+
+def _field(expr: pl.Expr, name: str) -> pl.Expr:
+    """The output of `expr` with exactly this name."""
+    if _is_pattern(name):
+        return pl.struct(expr).name.prefix_fields("_").struct.field(f"_{name}")
+    return pl.struct(expr).struct.field(name)
+
+
 def _outputs(expr: pl.Expr, schema: Schema, where: str) -> list[tuple[str, pl.DataType]]:
     try:
-        return list(pl.LazyFrame(schema=schema).select(expr).collect_schema().items())
+        return list(pl.LazyFrame(schema=_used(expr, schema)).select(expr).collect_schema().items())
     except pl.exceptions.PolarsError as error:
         raise InputError(f"{expr} cannot be computed on the {where}: {error}") from error
 
@@ -186,17 +211,32 @@ class Resolver:
     def __init__(self, schema: Schema, where: str) -> None:
         self.schema, self.where = schema, where
         self._seen: list[tuple[pl.Expr, str]] = []
+        self._by_text: dict[str, list[tuple[pl.Expr, str]]] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Index the expressions anew, as another version of Polars may print them otherwise."""
+        vars(self).update(state, _by_text={})
+        for entry in self._seen:
+            self._by_text.setdefault(str(entry[0]), []).append(entry)
 
     def many(
-        self, items: ColumnList, argument: str, role: Role = "auto", skip: Iterable[str] = ()
+        self,
+        items: ColumnList,
+        argument: str,
+        role: Role = "auto",
+        skip: Iterable[str] = (),
+        limit: Callable[[int], None] | None = None,
     ) -> list[Variable]:
-        """Resolve one item or a list. Selectors pass over the columns in `skip`."""
+        """Resolve one item or a list. Selectors pass over the columns in `skip`.
+
+        `limit` sees how many columns an expression gives, before they are resolved.
+        """
         found: list[Variable] = []
         for item in items if isinstance(items, list | tuple) else [items]:
             if isinstance(item, str):
                 found.append(self._named(item, item, role))
             elif isinstance(item, pl.Expr):
-                found += self._expanded(item, argument, role, set(skip))
+                found += self._expanded(item, argument, role, set(skip), limit)
             else:
                 raise OptionError(
                     f"{argument} takes column names and Polars expressions, not "
@@ -217,8 +257,8 @@ class Resolver:
     def distinct(self, items: ColumnList, argument: str, role: Role = "auto") -> list[Variable]:
         """Resolve items whose names will label results, and so must differ."""
         found = self.many(items, argument, role)
-        names = [variable.name for variable in found]
-        if repeated := sorted({name for name in names if names.count(name) > 1}):
+        counts = Counter(variable.name for variable in found)
+        if repeated := sorted(name for name, count in counts.items() if count > 1):
             raise OptionError(
                 f"{argument} names {listing(repeated)} more than once. Tell them apart with "
                 ".alias()."
@@ -228,7 +268,14 @@ class Resolver:
     def _named(self, root: str, name: str, role: Role) -> Variable:
         return Variable(f"column:{root}", role, name, column(root), (root,))
 
-    def _expanded(self, expr: pl.Expr, argument: str, role: Role, skip: set[str]) -> list[Variable]:
+    def _expanded(
+        self,
+        expr: pl.Expr,
+        argument: str,
+        role: Role,
+        skip: set[str],
+        limit: Callable[[int], None] | None,
+    ) -> list[Variable]:
         roots = tuple(dict.fromkeys(expr.meta.root_names()))
         for root in roots:
             require_column(root, self.schema, self.where)
@@ -238,11 +285,17 @@ class Resolver:
         several = expr.meta.has_multiple_outputs()
         if several and not (names := [name for name in names if name not in skip]):
             raise OptionError(f"{argument}: {expr} selects no column of the {self.where}.")
+        if limit:
+            limit(len(names))
         if expr.meta.is_column_selection():
             return [self._named(name, name, role) for name in names]
+        if (bare := expr.meta.undo_aliases()).meta.is_column_selection():
+            (root, _), *others = _outputs(bare, self.schema, self.where)
+            if not others:
+                return [self._named(root, names[0], role)]
         if not several:
             return [Variable(self._source(expr), role, names[0], expr, roots)]
-        parts = [pl.struct(expr).struct.field(name) for name in names]
+        parts = [_field(expr, name) for name in names]
         return [
             Variable(self._source(part), role, name, part, roots)
             for name, part in zip(names, parts, strict=True)
@@ -250,16 +303,19 @@ class Resolver:
 
     def _source(self, expr: pl.Expr) -> str:
         bare = expr.meta.undo_aliases()
-        for other, source in self._seen:
+        alike = self._by_text.setdefault(str(bare), [])
+        for other, source in alike:
             if other.meta.eq(bare):
                 return source
         self._seen.append((bare, f"expression:{uuid.uuid4().hex}"))
+        alike.append(self._seen[-1])
         return self._seen[-1][1]
 
 
 def require_rowwise(variable: Variable, schema: Schema, argument: str) -> None:
     """Refuse an expression that looks at other rows: it would differ between the sources."""
-    if not variable.plain and not variable.expr.meta.is_row_separable(schema=schema):
+    expr = variable.expr
+    if not variable.plain and not expr.meta.is_row_separable(schema=_used(expr, schema)):
         raise OptionError(
             f"{argument}: {variable.name!r} depends on other rows (as a mean, a rank or a "
             "quantile does), so it would mean one thing in the sample and another in the "

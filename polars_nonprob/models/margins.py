@@ -9,6 +9,7 @@ import numpy as np
 
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.covariates import Factor, require_number
+from polars_nonprob.data.crosses import Crosses
 from polars_nonprob.data.dataset import Dataset
 from polars_nonprob.data.features import Feature
 from polars_nonprob.data.inputs import Inputs
@@ -175,7 +176,9 @@ class Margins:
             stand_in = replace(entry.variable, source=f"quantiles:{entry.variable.source}")
             ingredients[stand_in] = steps
             products.append((stand_in,))
-        layout = Layout(Terms(tuple(products), self.terms.intercept), ingredients, every_level)
+        crosses = Crosses(data.base.tables, data.base.totals, data.size["sample"])
+        terms = Terms(tuple(products), self.terms.intercept)
+        layout = Layout(terms, ingredients, every_level, crosses)
         if totals := data.base.totals:
             for step in (part for slot in layout.slots for part in slot.features):
                 if isinstance(step, Step) and step.share is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -11,7 +12,8 @@ import numpy as np
 
 from polars_nonprob.data import labels
 from polars_nonprob.data.covariates import Factor, Number
-from polars_nonprob.data.layout import Columns, Layout
+from polars_nonprob.data.crosses import Crosses
+from polars_nonprob.data.layout import Columns, Layout, where_large
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.terms import Terms
@@ -34,12 +36,18 @@ _DOUBTFUL = 4.0
 class MixedLayout(Layout):
     """The columns of the fixed effects, then one for every level of each varying term."""
 
-    def __init__(self, fixed: Layout, varying: Sequence[Sequence[Factor]]) -> None:
+    def __init__(
+        self, fixed: Layout, varying: Sequence[Sequence[Factor]], crosses: Crosses
+    ) -> None:
         Encoder.__init__(self)
         self.slots, self.width = list(fixed.slots), fixed.width
         self.factors = list(dict.fromkeys([*fixed.factors, *(f for t in varying for f in t)]))
+        full = sum(math.prod(len(factor.labels) for factor in term) for term in varying)
+        large = where_large(crosses, self.width + full)
         for term in varying:
-            self._add(":".join(f.name for f in term), term, (0,) * len(term), frozenset(), 0)
+            names = [factor.name for factor in term]
+            cells = large.cells(term, names) if large and len(term) > 1 else None
+            self._add(":".join(names), term, (0,) * len(term), frozenset(), 0, cells)
         self.varying = self.slots[len(fixed.slots) :]
 
 
@@ -162,7 +170,9 @@ class Multilevel(OutcomeModel):
         data = fitter.data
         fixed = Glm(self.terms, self.family).columns(fitter, response)
         factors: Any = [[data.covariate(v, data.base) for v in t] for t in self.varying.products]
-        layout = MixedLayout(fixed.layout, factors)
+        layout = MixedLayout(
+            fixed.layout, factors, Crosses(data.base.tables, data.base.totals, data.size["sample"])
+        )
         require_memory(80 * layout.width**2, "The multilevel model", "merge levels of varying=")
         if data.base.totals:
             data.base.totals.add(layout)

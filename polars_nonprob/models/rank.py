@@ -52,9 +52,12 @@ def candidates(fitter: Fitter, layout: Layout, model: str) -> Columns:
 
 
 def unestimable(fitter: Fitter, chunk: Chunk) -> Mask:
-    """The rows that break a relation by which some column was dropped."""
+    """The rows that break a relation by which some column was dropped, or lie in an empty cell."""
     beyond = np.zeros(chunk.size, bool)
     for layout, found in list(_ranks(fitter).items()):
+        for slot in layout.slots:
+            if slot.cells is not None:
+                beyond |= slot.unseen(chunk)
         if found.relations.size:
             # One combination, with coefficients that never cancel, stands for all relations.
             mixed = np.cos(np.arange(len(found.relations)))[None] @ found.relations

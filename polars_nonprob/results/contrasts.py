@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_nonprob.data.variables import Frame
+from polars_nonprob.data.variables import Frame, gathered
 from polars_nonprob.errors import InputError, listing
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.statistics import Each
@@ -35,7 +35,7 @@ def contrast(request: Request, compared: int, baseline: Any, all_pairs: bool) ->
         spread = evaluation.spread(statistic, pairs)
         rows = request.rows(evaluation, targets, spread, naive[:, left] - naive[:, right])
         domains = evaluation.domains.frame(by)
-        against = [domains.get_column(name).gather(right).alias(others[name]) for name in names]
+        against = [gathered(domains.get_column(name), right).alias(others[name]) for name in names]
         return replace(rows, n=rows.n[left] + rows.n[right]).frame(domains[left].hstack(against))
 
     against = {others[name]: by[name] for name in names}

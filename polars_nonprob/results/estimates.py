@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_nonprob.data.covariates import Factor, require_number
 from polars_nonprob.data.references import Survey
-from polars_nonprob.data.variables import Column, ColumnList, Frame, Variable
+from polars_nonprob.data.variables import Column, ColumnList, Frame, Variable, gathered
 from polars_nonprob.errors import InputError, OptionError, listing
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.statistics import Each, Ratio, Shares
@@ -118,14 +118,14 @@ class Rows:
         spread, (quantities, count) = self.spread, self.spread.value.shape
         parts = np.sqrt(spread.sample), np.sqrt(spread.reference)
         numbers = (spread.value, spread.se, *self.bounds, *parts, self.naive)
-        return pl.DataFrame(
-            [
-                *(column.gather(np.repeat(np.arange(count), quantities)) for column in domains),
-                *(column.gather(np.tile(np.arange(quantities), count)) for column in self.labels),
-                *(pl.Series(k, v.T.ravel()) for k, v in zip(_NUMBERS, numbers, strict=True)),
-                pl.Series("n", np.repeat(self.n, quantities).round(), nan_to_null=True),
-            ]
-        )
+        columns = [
+            *(gathered(by, np.repeat(np.arange(count), quantities)) for by in domains),
+            *(column.gather(np.tile(np.arange(quantities), count)) for column in self.labels),
+            *(pl.Series(k, v.T.ravel()) for k, v in zip(_NUMBERS, numbers, strict=True)),
+            pl.Series("n", np.repeat(self.n, quantities).round(), nan_to_null=True),
+        ]
+        # From a list, Polars would rename a column whose name is empty.
+        return pl.DataFrame({column.name: column for column in columns})
 
 
 def of_targets(request: Request, kind: str) -> Frame:

@@ -30,7 +30,8 @@ def _colours(alt: Any, colours: dict[str, str]) -> Any:
 
 def _labels(frame: pl.DataFrame, names: list[str]) -> pl.Series:
     """One text for each row from the columns `names`."""
-    columns = [frame.get_column(name).cast(pl.String).fill_null("(missing)") for name in names]
+    unnamed = (frame.get_column(name).alias("") for name in names)
+    columns = [series.cast(pl.String).fill_null("(missing)") for series in unnamed]
     return pl.Series("label", [", ".join(parts) for parts in zip(*columns, strict=True)], pl.String)
 
 
