@@ -30,9 +30,9 @@ class Cells:
     def __init__(self, listed: Sequence[Cell]) -> None:
         self.listed = sorted(listed)
         self._known = frozenset(listed)
-        keys = hash_rows(np.array(self.listed, np.uint32).T.copy(), len(listed)) if listed else []
+        keys = hash_rows(np.array(self.listed, np.uint32).T.copy(), len(listed))
         self._order = np.argsort(keys)
-        self._keys = np.array(keys, np.uint64)[self._order]
+        self._keys = keys[self._order]
 
     def __contains__(self, cell: Cell) -> bool:
         return cell in self._known

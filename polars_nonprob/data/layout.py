@@ -106,7 +106,7 @@ class Slot:
             f"{part.name}[{part.labels[level[part]]}]" if isinstance(part, Factor) else part.name
             for part in self.parts
         ]
-        return ":".join(names) or INTERCEPT
+        return ":".join(names) if names else INTERCEPT
 
     def positions(self, codes: Mapping[Factor, Codes], size: int, none: int) -> Integers:
         """The column that each combination of levels uses."""

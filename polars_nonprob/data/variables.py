@@ -66,6 +66,27 @@ class Basis:
     knots: tuple[float, ...] | None
 
 
+class Several:
+    """An expression with several outputs, which is checked once for all of them."""
+
+    def __init__(self, expr: pl.Expr, schema: Schema) -> None:
+        self.expr, self.rowwise = expr, expr.meta.is_row_separable(schema=schema)
+        self._known: list[tuple[Schema, Schema]] = []
+
+    def dtype(self, name: str, schema: Schema, where: str) -> pl.DataType:
+        """The type of one output in a frame."""
+        found = next((outputs for given, outputs in self._known if given is schema), None)
+        if found is None:
+            found = dict(_outputs(self.expr, schema, where))
+            self._known = [(schema, found), *self._known[:3]]
+        if name not in found:
+            raise InputError(
+                f"{self.expr} gives no column {name!r} in the {where}. Give both frames the "
+                "columns that it selects, in the same types."
+            )
+        return found[name]
+
+
 @dataclass(frozen=True)
 class Variable:
     """A column or expression and its role. Equal variables read and mean the same."""
@@ -76,6 +97,8 @@ class Variable:
     expr: pl.Expr = field(compare=False)
     roots: tuple[str, ...] = field(compare=False)
     basis: Basis | None = None
+    #: The expression of which this is one output, and that output's name.
+    part_of: tuple[Several, str] | None = field(default=None, compare=False)
 
     @classmethod
     def derived(cls, name: str, role: Role) -> Variable:
@@ -91,7 +114,12 @@ class Variable:
         """The variable's type in a frame, which must have the columns that it uses."""
         for root in self.roots:
             require_column(root, schema, where)
-        dtype = schema[self.roots[0]] if self.plain else _outputs(self.expr, schema, where)[0][1]
+        if self.plain:
+            dtype = schema[self.roots[0]]
+        elif self.part_of is not None:
+            dtype = self.part_of[0].dtype(self.part_of[1], schema, where)
+        else:
+            dtype = _outputs(self.expr, schema, where)[0][1]
         if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
             raise InputError(
                 f"{self.name!r} has type {dtype} in the {where}. Only numbers, Booleans, text "
@@ -295,9 +323,9 @@ class Resolver:
                 return [self._named(root, names[0], role)]
         if not several:
             return [Variable(self._source(expr), role, names[0], expr, roots)]
-        parts = [_field(expr, name) for name in names]
+        parts, whole = [_field(expr, name) for name in names], Several(expr, self.schema)
         return [
-            Variable(self._source(part), role, name, part, roots)
+            Variable(self._source(part), role, name, part, roots, part_of=(whole, name))
             for name, part in zip(names, parts, strict=True)
         ]
 
@@ -314,8 +342,10 @@ class Resolver:
 
 def require_rowwise(variable: Variable, schema: Schema, argument: str) -> None:
     """Refuse an expression that looks at other rows: it would differ between the sources."""
+    if variable.plain or (variable.part_of is not None and variable.part_of[0].rowwise):
+        return
     expr = variable.expr
-    if not variable.plain and not expr.meta.is_row_separable(schema=_used(expr, schema)):
+    if not expr.meta.is_row_separable(schema=_used(expr, schema)):
         raise OptionError(
             f"{argument}: {variable.name!r} depends on other rows (as a mean, a rank or a "
             "quantile does), so it would mean one thing in the sample and another in the "

@@ -113,6 +113,13 @@ def test_terms_under_the_limits_take_bounded_work(terms, count):
     assert len(fit._study.estimator.terms.products) == count
 
 
+def test_a_computed_selector_is_checked_once_for_all_its_columns(monkeypatch):
+    calls, real = [], variables._outputs
+    monkeypatch.setattr(variables, "_outputs", lambda *given: calls.append(1) or real(*given))
+    assert len(call(cs.matches("^v1") * 2)._study.estimator.terms.products) == 1111
+    assert len(calls) < 10
+
+
 @pytest.mark.parametrize(
     "options", [{"df": 10**9}, {"degree": 10**9}, {"knots": range(10**12)}], ids=str
 )

@@ -29,6 +29,14 @@ def test_a_computed_selector_over_such_names(world, name):
     assert_same(found.mean(), ipw(world, world.sample, "x + z").mean())
 
 
+def test_a_column_without_a_name(world):
+    sample, rows = (f.rename({"x": ""}) for f in (world.sample, world.rows))
+    fit = ipw(world, sample, [""], world.design(rows))
+    assert fit.coefficients()["term"].to_list() == ["Intercept", ""]
+    found = ipw(world, world.sample.rename({"area": ""})).mean(by="")
+    assert_same(found.rename({"": "area"}), ipw(world, world.sample).mean(by="area"))
+
+
 def test_levels_with_colons_in_the_totals_of_a_cross(world):
     sample, people = (f.with_columns(pl.col("g") + ":00") for f in (world.sample, world.population))
     cells = people.group_by(pl.col("g") + ":" + pl.col("area")).len().rows()
