@@ -182,7 +182,9 @@ class Layout(Encoder[Matrix]):
             factors = [part for part in parts if isinstance(part, Factor)]
             cells = None
             if crosses is not None and len(factors) > 1:
-                cells = crosses.cells(factors, [variable.name for variable in product])
+                pairs = zip(product, parts, strict=True)
+                names = [part.name if isinstance(part, Factor) else v.name for v, part in pairs]
+                cells = crosses.cells(factors, names)
             numbers = [
                 v
                 for v, part, lower in zip(product, parts, implied, strict=True)
