@@ -102,7 +102,7 @@ def _first_step(fit: Fit[Any], local: Mapping[str, Any]) -> tuple[SelectionModel
 
 def _read_too(inputs: Inputs, first: Inputs) -> None:
     """Have a fit read what the selection model of another fit needs."""
-    inputs.covariates += [v for v in first.covariates if v not in inputs.covariates]
+    inputs.add_covariates(first.covariates)
     for side in SIDES:
         inputs.own[side] += first.own[side][len(first.targets) if side == "sample" else 0 :]
 

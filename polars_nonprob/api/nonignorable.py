@@ -160,7 +160,7 @@ def _specification(
         Terms.of(products, True), predictors, tuple(dict.fromkeys(drivers.values()))
     )
     inputs.require_in_reference(found.covariates, "selection")
-    inputs.covariates += [v for v in found.covariates.variables if v not in inputs.covariates]
+    inputs.add_covariates(found.covariates.variables)
     used = {root for variable in found.covariates.variables for root in variable.roots}
     if all(set(variable.roots) <= used for variable in predictors.variables):
         raise OptionError(

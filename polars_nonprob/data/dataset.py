@@ -11,6 +11,7 @@ import numpy as np
 from polars_nonprob.data import covariates, labels
 from polars_nonprob.data.changes import Baseline, changed
 from polars_nonprob.data.covariates import Covariate, Factor, Number, Seen
+from polars_nonprob.data.crosses import Crosses
 from polars_nonprob.data.design import Design
 from polars_nonprob.data.features import Feature, features
 from polars_nonprob.data.formula import MAX_COLUMNS
@@ -262,7 +263,8 @@ class Dataset:
         view = view or self.base
         if (terms, every_level) not in self._layouts:
             ingredients = {v: self._ingredient(v, view) for v in terms.variables}
-            layout = Layout(terms, ingredients, every_level)
+            crosses = Crosses(view.tables, view.totals, self.size["sample"])
+            layout = Layout(terms, ingredients, every_level, crosses)
             shared = every_level or set(terms.variables) <= set(self.inputs.covariates)
             if view.totals and shared:
                 view.totals.add(layout)

@@ -17,6 +17,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_nonprob.data.threads import Waiting, abandoned, check_cancelled, in_background
+from polars_nonprob.data.variables import side_by_side
 
 #: Makes batches that have at least the given columns.
 Batches = Callable[[list[str]], Iterable[pl.DataFrame]]
@@ -25,7 +26,7 @@ Batches = Callable[[list[str]], Iterable[pl.DataFrame]]
 def project(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     """The columns with exactly these names. The height stays, also if there are none."""
     columns = dict(zip(frame.columns, frame.get_columns(), strict=True))
-    return pl.DataFrame([columns[name] for name in names] or None, height=frame.height)
+    return side_by_side((columns[name] for name in names), frame.height)
 
 
 @dataclass(frozen=True)

@@ -92,13 +92,18 @@ class Inputs:
                     f"{argument} includes the target {variable.name!r}. Leave it out of the terms."
                 )
         self.require_in_reference(terms, argument)
-        self.covariates += [v for v in terms.variables if v not in self.covariates]
+        self.add_covariates(terms.variables)
         return terms
+
+    def add_covariates(self, variables: Iterable[Variable]) -> None:
+        """Have the fit read variables from both sources."""
+        self.covariates = list(dict.fromkeys([*self.covariates, *variables]))
 
     def sample_terms(self, given: TermsLike, argument: str) -> Terms:
         """Resolve terms that only the sample needs to have. They may include a target."""
         terms = self.resolved[argument] = self.resolve(given, argument)
-        self.own["sample"] += [v for v in terms.variables if v not in self.own["sample"]]
+        known = set(self.own["sample"])
+        self.own["sample"] += [v for v in terms.variables if v not in known]
         return terms
 
     def column(self, item: Column, side: Side, argument: str, role: Role = "number") -> Variable:

@@ -23,7 +23,13 @@ from polars_nonprob.data.query import Query
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import CHUNK_ROWS
 from polars_nonprob.data.threads import progress_bar
-from polars_nonprob.data.variables import Frame, Partitions, Side, unreadable
+from polars_nonprob.data.variables import (
+    Frame,
+    Partitions,
+    Side,
+    side_by_side,
+    unreadable,
+)
 
 # The copy is read far less often than the arrays of the passes.
 _BUDGET_SHARE = 1 / 4
@@ -58,7 +64,7 @@ class _Column:
     series: pl.Series
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        data = self.series.to_frame().serialize()
+        data = side_by_side([self.series]).serialize()
         return _column, (pickle.PickleBuffer(data) if protocol >= 5 else data,)
 
 
@@ -84,7 +90,7 @@ class Copy:
         """Some columns, in the order in which the rows came."""
         for number, height in enumerate(self._heights):
             columns = [self._store.get((number, name)).series for name in names]
-            yield pl.DataFrame(columns or None, height=height)
+            yield side_by_side(columns, height)
 
 
 class Origin:

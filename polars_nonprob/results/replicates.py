@@ -12,7 +12,7 @@ from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.threads import on_own_thread, ordered
-from polars_nonprob.data.variables import ColumnList, Frame
+from polars_nonprob.data.variables import ColumnList, Frame, gathered, side_by_side
 from polars_nonprob.errors import OptionError, warn
 from polars_nonprob.estimators.matching import Matching
 from polars_nonprob.inference.exports import RowExport
@@ -63,10 +63,10 @@ def replicates(study: Study, by: ColumnList | None, kind: str) -> Frame:
         values = evaluation.replicated(Each(kind, responses)).values
         values = values.reshape(len(values), len(responses), -1).transpose(0, 2, 1)
         replicate, domain, target = (index.ravel() for index in np.indices(values.shape))
-        return pl.DataFrame(
+        return side_by_side(
             [
                 pl.Series("replicate", replicate + 1),
-                *(column.gather(domain) for column in evaluation.domains.frame(own)),
+                *(gathered(column, domain) for column in evaluation.domains.frame(own)),
                 pl.Series("target", [response.name for response in responses]).gather(target),
                 pl.Series("estimate", values.ravel()),
             ]
@@ -118,7 +118,7 @@ def replicate_weights(study: Study, name: str) -> Frame:
         for batch in _batches(study, names, own):
             unused = names[batch.width - len(own) :]
             nulls = pl.Series([None], dtype=pl.Float64).new_from_index(0, batch.height)
-            yield pl.DataFrame([*batch.get_columns(), *map(nulls.alias, unused)])
+            yield side_by_side([*batch.get_columns(), *map(nulls.alias, unused)])
 
     return deferred({**schema, **dict.fromkeys(names, pl.Float64)}, padded, study.upstream)
 
@@ -139,7 +139,7 @@ def _batches(study: Study, names: list[str], own: list[str]) -> Iterator[pl.Data
         values = study.resume(partial(weigh, batch))
         values[:, ~batch.usable], values[failed] = np.nan, np.nan
         new = [pl.Series(n, v, nan_to_null=True) for n, v in zip(names, values, strict=False)]
-        yield pl.DataFrame([*batch.rows.get_columns(), *new])
+        yield side_by_side([*batch.rows.get_columns(), *new])
     export.finish()
 
 

@@ -22,6 +22,7 @@ from polars_nonprob.data.variables import (
     Schema,
     Side,
     schema_of,
+    side_by_side,
 )
 from polars_nonprob.errors import OptionError, listing, warn
 from polars_nonprob.kernels.jit import Floats
@@ -72,7 +73,7 @@ def extended(outputs: Sequence[str], compute: Compute, batch: Batch) -> pl.DataF
     """A batch's own columns, and the outputs."""
     values = (np.where(batch.usable, found, np.nan) for found in compute(batch.chunk))
     new = [pl.Series(name, v, nan_to_null=True) for name, v in zip(outputs, values, strict=True)]
-    return pl.DataFrame([*batch.rows.get_columns(), *new])
+    return side_by_side([*batch.rows.get_columns(), *new])
 
 
 class NewRows(NamedTuple):
@@ -135,7 +136,7 @@ def attach(
         parts = list(_batches(study, rows, names, prepare, wanted))
         if not parts:
             return _schema(study, rows, names).to_frame()
-        return pl.DataFrame([*held, *pl.concat(parts).get_columns()])
+        return side_by_side([*held, *pl.concat(parts).get_columns()])
 
     return on_own_thread(made)
 

@@ -122,8 +122,11 @@ class Study:
         self, schema: Mapping[str, Any], compute: Callable[[Solved], pl.DataFrame]
     ) -> pl.DataFrame:
         made = self.run(compute)
-        columns = (made.get_column(name).cast(dtype) for name, dtype in schema.items())
-        return pl.DataFrame([c.fill_nan(None) if c.dtype.is_float() else c for c in columns])
+        # Without their names, no column is taken for a pattern.
+        columns = {name: made.get_column(name).alias("").cast(to) for name, to in schema.items()}
+        return pl.DataFrame(
+            {name: c.fill_nan(None) if c.dtype.is_float() else c for name, c in columns.items()}
+        )
 
 
 class Solved:

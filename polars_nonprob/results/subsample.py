@@ -16,7 +16,7 @@ from polars_nonprob.data.changes import changed
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk
-from polars_nonprob.data.variables import Frame
+from polars_nonprob.data.variables import Frame, gathered, side_by_side
 from polars_nonprob.errors import InputError
 from polars_nonprob.kernels.jit import Floats, Hashes, Integers
 from polars_nonprob.models.curves import Curve
@@ -92,5 +92,5 @@ def _build(size: int | None, seed: int, solved: Solved) -> pl.DataFrame:
         used, chunk = np.flatnonzero(batch.counted), batch.chunk
         drawn = line.draw(chunk[solved.data.keys["sample"]][used], chunk.count[0][used])
         rows = np.repeat(used, drawn)
-        parts.append(pl.DataFrame([series.gather(rows) for series in batch.rows.get_columns()]))
+        parts.append(side_by_side([gathered(series, rows) for series in batch.rows.get_columns()]))
     return pl.concat(parts)
