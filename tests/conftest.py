@@ -13,6 +13,13 @@ from tests import support
 SHARED = Path(__file__).parent.parent.parent / "shared"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile(
+    "long",
+    derandomize=False,
+    deadline=None,
+    max_examples=int(os.environ.get("LONG_EXAMPLES", 400)),
+    database=None,
+)
 settings.load_profile("seeded")
 
 

@@ -1,0 +1,50 @@
+"""What the generated queries share. A step is Python text, so a failure prints its own program."""
+
+import zlib
+from dataclasses import dataclass
+
+import polars as pl
+from hypothesis import HealthCheck, note, settings
+from hypothesis import strategies as st
+
+
+def examples(share):
+    """Settings with a share of the loaded profile's number of examples."""
+    return settings(
+        max_examples=max(2, round(share * settings().max_examples)),
+        suppress_health_check=[HealthCheck.too_slow],
+    )
+
+
+@dataclass
+class Choices:
+    """Hypothesis's draws, with the options rotated by `salt`.
+
+    Hypothesis starts from the first of all options. Unrotated, every estimator would spend its
+    few quick examples on the same query.
+    """
+
+    data: st.DataObject
+    salt: str
+    made: int = 0
+
+    def one(self, options):
+        options, self.made = list(options), self.made + 1
+        turn = zlib.crc32(f"{self.made} {self.salt}".encode())
+        return options[(self.count(0, len(options) - 1) + turn) % len(options)]
+
+    def some(self, options, most=3):
+        return list(dict.fromkeys(self.one(options) for _ in range(self.count(1, most))))
+
+    def count(self, low, high):
+        return self.data.draw(st.integers(low, high))
+
+
+def apply(step, q, **names):
+    """The value of `step`, an expression in the LazyFrame `q`."""
+    return eval(step, {"pl": pl, "col": pl.col, "q": q, **names})
+
+
+def noted(step):
+    note(f"q = {step}")
+    return step
