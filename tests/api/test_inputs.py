@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import polars_nonprob as pn
-from tests.catalogue import NUMBERS
+from tests.catalogue import CATALOGUE, NUMBERS
 from tests.support import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains may not represent")
@@ -161,7 +161,7 @@ def test_dropping_nulls(case):
     assert_same(found, kept.mean(), 1e-7)
     lost = [int(frame.select(ROW % 40 < 2).sum().item()) for frame in (case.sample, case.rows)]
     assert list(fit.summary().select("dropped_sample", "dropped_reference").row(0)) == lost
-    if fit._study.estimator.weighted:
+    if "weights" in CATALOGUE[case.name].results():
         assert (
             fit.weights()["weight"].is_null().equals(case.sample.select(ROW % 40 < 2).to_series())
         )
@@ -264,7 +264,7 @@ def test_errors_name_their_cause(case, message):
 def test_output_columns_that_exist_already(case):
     fit = case.change(both=[pl.lit(1).alias("weight")], rows=pl.lit(1).alias("y")).fit()
     with pytest.raises(pn.OptionError, match=r"already has a column.*name="):
-        fit.weights() if fit._study.estimator.weighted else fit.imputed()
+        fit.weights() if "weights" in CATALOGUE[case.name].results() else fit.imputed()
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_results_are_lazy_and_all_work(world, make):
         found = result.collect()
         assert found.schema == schema
         assert found.height
-        assert "se" not in schema or (found["se"] > 0).all()
+        assert "se" not in schema or (found["se"] > 0).fill_null(False).all()
 
 
 @every_fit

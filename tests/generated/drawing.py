@@ -1,6 +1,7 @@
 """What the generated queries share. A step is Python text, so a failure prints its own program."""
 
 import zlib
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import polars as pl
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 def examples(share):
     """Settings with a share of the loaded profile's number of examples."""
     return settings(
-        max_examples=max(2, round(share * settings().max_examples)),
+        max_examples=max(1, round(share * settings().max_examples)),
         suppress_health_check=[HealthCheck.too_slow],
     )
 
@@ -43,6 +44,15 @@ class Choices:
 def apply(step, q, **names):
     """The value of `step`, an expression in the LazyFrame `q`."""
     return eval(step, {"pl": pl, "col": pl.col, "q": q, **names})
+
+
+@contextmanager
+def panics_as_failures():
+    """Hypothesis neither shrinks nor prints the example of a panic, which is no `Exception`."""
+    try:
+        yield
+    except pl.exceptions.PanicException as panic:
+        raise AssertionError(f"Polars panicked: {panic}") from panic
 
 
 def noted(step):

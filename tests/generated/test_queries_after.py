@@ -7,11 +7,11 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from hypothesis import given, note
+from hypothesis import given, note, reject
 from hypothesis import strategies as st
 
 from tests.catalogue import CATALOGUE, VARIANCES, make_case
-from tests.generated.drawing import Choices, apply, examples, noted
+from tests.generated.drawing import Choices, apply, examples, noted, panics_as_failures
 from tests.support import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_nonprob.NonprobWarning")
@@ -137,8 +137,8 @@ def reuse(choose, frame, old):
     return choose.one(
         [
             f"q.join(q.select(pl.len()), how='cross', {suffix(frame)}, maintain_order='left')",
-            f"pl.LazyFrame({{'two': [1, 2]}}).join(q.drop('two', strict=False), how='cross', "
-            f"maintain_order='left_right').select('two', {one!r} if {one!r} != 'two' else 1)",
+            f"pl.LazyFrame({{'two': [1, 2]}}).join(q.select(a={one!r}), how='cross', "
+            "maintain_order='left_right')",
             f"pl.concat([q.filter({condition(choose, frame)}), q.head(2)])",
             f"pl.concat([q.select({one!r}), q.select({two!r})], how='diagonal')",
             f"q.select(a={one!r}).with_row_index().join(q.select(b={two!r}).with_row_index(), "
@@ -205,6 +205,14 @@ ENDINGS_WITH_COLUMNS = {
 }
 
 
+def answer(run, *arguments):
+    """The outcome on plain frames. Where Polars panics even on those, there is no example."""
+    try:
+        return run(*arguments)
+    except pl.exceptions.PanicException:
+        reject()
+
+
 def assert_all_same(found, expected):
     for left, right in zip(found, expected, strict=True):
         assert left.shape == right.shape
@@ -224,14 +232,15 @@ def test_any_query(name, data):
             choose.one(STEPS if frame.width else ANY_FRAME)(choose, frame, inherited(name))
         )
         query, plain = apply(step, query), apply(step, plain)
-        frame = plain.collect()
+        frame = answer(plain.collect)
     assert query.collect_schema() == frame.schema
     endings = ENDINGS | (ENDINGS_WITH_COLUMNS if frame.width else {})
     ending = choose.one(endings)
     for engine in ENGINES:
         note(f"{ending}, {engine}")
-        expected = endings[ending](plain, rows.lazy(), engine)
-        assert_all_same(endings[ending](query, lazy, engine), expected)
+        expected = answer(endings[ending], plain, rows.lazy(), engine)
+        with panics_as_failures():
+            assert_all_same(endings[ending](query, lazy, engine), expected)
 
 
 @pytest.mark.parametrize("name", CATALOGUE)

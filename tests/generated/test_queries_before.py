@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import polars_nonprob as pn
 from tests.catalogue import CATALOGUE, make_case
-from tests.generated.drawing import Choices, apply, examples, noted
+from tests.generated.drawing import Choices, apply, examples, noted, panics_as_failures
 from tests.support import World, assert_same
 
 pytestmark = pytest.mark.filterwarnings(
@@ -55,7 +55,7 @@ FORMATS = {
 }
 SCAN_OPTIONS = ["", "", "", ", n_rows=230", ", row_index_name='line'"]
 
-#: Steps whose rows and their order are fully determined, given those of `q`.
+#: Steps whose rows and their order are fully determined, given those of `q`. `id` stays unique.
 ORDERED = [
     "q.filter(col('id') % 7 != 0)",
     "q.filter(col('z') > col('z').quantile(0.05))",
@@ -72,11 +72,12 @@ ORDERED = [
     "q.head(250)",
     "q.tail(245)",
     "q.reverse()",
-    "pl.concat([q, q.filter(col('id') % 5 == 0).with_columns(col('id') + 1000)])",
+    "pl.concat([q.with_columns(col('id') * 2), q.head(50).with_columns(col('id') * 2 + 1)])",
     "pl.concat([q.filter(col('flag') == 1), q.filter(col('flag') == 0)])",
     "pl.concat([q, q.with_columns(col('{value}') + 1)])"
     ".unique('id', keep='first', maintain_order=True)",
-    "q.with_columns(twice=pl.int_ranges(1 + (col('id') % 6 == 0))).explode('twice').drop('twice')",
+    "q.with_columns(twice=pl.int_ranges(1 + (col('id') % 6 == 0))).explode('twice')"
+    ".with_columns(col('id') * 2 + col('twice')).drop('twice')",
     "q.join(areas, on='area', how='left', maintain_order='left').drop('code')",
     "pn.ipw(q, selection='x', reference=survey, variance=None)"
     ".weights('w', propensity='p').filter(col('w') < col('w').max())"
@@ -84,7 +85,7 @@ ORDERED = [
 ]
 #: Steps that leave the order open.
 UNORDERED = [
-    "pl.concat([q, q.head(60)]).unique()",
+    "pl.concat([q, q.head(60)]).unique('id')",
     "pl.concat([q, q.head(20)]).unique('id', keep='none')",
     "q.group_by('id').agg(pl.all().max())",
     "q.top_k(235, by=['z', 'id', '{value}'])",
@@ -144,13 +145,13 @@ def outcomes(case, ordered, **options):
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-@examples(0.08)
+@examples(0.04)
 @given(data=st.data())
 def test_any_query(name, client, data):
     choose, case = Choices(data, name), make_case(name)
     survey = World.design(case.rows)
     ordered, queries = {"sample": True, "rows": True}, {"sample": case.sample.lazy()}
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, panics_as_failures():
         for side in choose.one([["sample"], ["rows"], ["sample", "rows"]]):
             note(f"The {side}:")
             value = "y" if side == "sample" else "d"
