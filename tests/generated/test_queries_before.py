@@ -79,7 +79,7 @@ ORDERED = [
     "q.with_columns(twice=pl.int_ranges(1 + (col('id') % 6 == 0))).explode('twice')"
     ".with_columns(col('id') * 2 + col('twice')).drop('twice')",
     "q.join(areas, on='area', how='left', maintain_order='left').drop('code')",
-    "pn.ipw(q, selection='x', reference=survey, variance=None)"
+    "pn.ipw(q, selection='z', reference=survey, variance=None)"
     ".weights('w', propensity='p').filter(col('w') < col('w').max())"
     ".with_columns({value}=col('{value}') + col('p').round(3)).drop('w', 'p')",
 ]
