@@ -20,10 +20,9 @@ from polars.testing import assert_frame_equal
 
 import polars_nonprob as pn
 from polars_nonprob.data.formula import parse
-from tests import catalogue
+from tests.catalogue import CATALOGUE as ESTIMATORS
 from tests.support import TERMS, make_world
 
-ESTIMATORS = getattr(catalogue, "CATALOGUE", catalogue.ESTIMATORS)
 PATTERNS = ["^.*$", "*", "^r.*$", "^$", "^($", "^[0-9]$"]
 INTERNAL = "0 1 2 key weight blank row literal len stratum0 cluster0 label kind Intercept class"
 ODD = ["a b", " a", "a:b", "a[b]", "a.b", "`", "C(x)", "x + z", "płeć", "年齢", "<b>&'\"", "\\", ""]
