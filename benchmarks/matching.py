@@ -84,7 +84,7 @@ def many_dimensions():
 
 
 def rule():
-    from polars_nonprob.models.matching.indexes import Brute, Graph
+    from polars_nonprob.methods.matching.indexes import Brute, Graph
 
     rng = np.random.default_rng(1)
     for dimensions in (16, 128):

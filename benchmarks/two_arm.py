@@ -15,7 +15,7 @@ from scipy.special import expit
 
 import polars_nonprob as pn
 from benchmarks import report
-from polars_nonprob.models.hierarchical import sampler
+from polars_nonprob.methods.two_arm import sampler
 
 SIZE, SURVEY, LEVEL = 4000, 400, 0.9
 CHAINS = {"chains": 2, "warmup": 150, "draws": 350, "imputations": 30}

@@ -1,14 +1,8 @@
 """Population estimates from non-probability samples. Importing registers ``.nonprob`` on frames."""
 
 from polars_nonprob import datasets
-from polars_nonprob.api import namespace as _namespace  # noqa: F401
-from polars_nonprob.api.calibration import calibrate, poststratify
-from polars_nonprob.api.comparison import compare, plot_comparison
-from polars_nonprob.api.estimators import doubly_robust, ipw, mass_impute
-from polars_nonprob.api.heckman import heckman
-from polars_nonprob.api.mrp import mrp
-from polars_nonprob.api.nonignorable import nonignorable
-from polars_nonprob.api.two_arm import two_arm
+from polars_nonprob import namespace as _namespace
+from polars_nonprob import released as _released  # noqa: F401
 from polars_nonprob.data.references import Population, Replicates, Survey, Totals
 from polars_nonprob.data.terms import factor, interaction, number, spline
 from polars_nonprob.data.variables import Partitions
@@ -21,15 +15,35 @@ from polars_nonprob.errors import (
     OptionError,
     ResourceError,
 )
+from polars_nonprob.methods.calibrate import calibrate, poststratify
+from polars_nonprob.methods.doubly_robust import doubly_robust
+from polars_nonprob.methods.heckman import HeckmanFit, heckman
+from polars_nonprob.methods.ipw import ipw
+from polars_nonprob.methods.loess import Loess
+from polars_nonprob.methods.mass_impute import mass_impute
+from polars_nonprob.methods.matching import NN, PMM
+from polars_nonprob.methods.mrp import MrpFit, mrp
+from polars_nonprob.methods.nonignorable import NonignorableFit, nonignorable
+from polars_nonprob.methods.two_arm import TwoArmFit, two_arm
 from polars_nonprob.options.config import Config
-from polars_nonprob.options.outcome_models import NN, PMM, Learner, Loess
+from polars_nonprob.options.learner import Learner
 from polars_nonprob.options.penalty import Penalty
 from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife, MiniBootstrap
 from polars_nonprob.options.weighting import Classes, Kernel, Membership, Trim, TwoArm
+from polars_nonprob.results.comparison import compare, plot_comparison
 from polars_nonprob.results.fit import Fit
-from polars_nonprob.results.fit_models import HeckmanFit, MrpFit
-from polars_nonprob.results.fit_nonignorable import NonignorableFit
-from polars_nonprob.results.fit_two_arm import TwoArmFit
+
+_namespace.register(
+    calibrate,
+    doubly_robust,
+    heckman,
+    ipw,
+    mass_impute,
+    mrp,
+    nonignorable,
+    poststratify,
+    two_arm,
+)
 
 __all__ = [
     "BRR",

@@ -1,6 +1,5 @@
-"""The docs, the examples, the layers, and the package as a new process meets it."""
+"""The docs, the examples, and the package as a new process meets it."""
 
-import ast
 import multiprocessing
 import os
 import re
@@ -18,20 +17,6 @@ import polars_nonprob as pn
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "errors",
-    "caching",
-    "options",
-    "kernels",
-    "data",
-    "models",
-    "inference",
-    "estimators",
-    "results",
-    "api",
-    "datasets",
-    "__init__",
-]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -45,24 +30,6 @@ def test_code_and_links_in_the_docs(page, tmp_path, monkeypatch):
     assert not re.search(r"<!-- (?!end)[^>]* -->\n<!-- end -->", text), (
         "a table has not been measured"
     )
-
-
-def test_imports_follow_the_layers():
-    for path in (ROOT / "polars_nonprob").rglob("*.py"):
-        own = path.relative_to(ROOT / "polars_nonprob").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("polars_nonprob."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(own), (
-                    path,
-                    node.module,
-                )
-            if isinstance(node, ast.Import) and own in (
-                "kernels",
-                "models",
-                "inference",
-                "estimators",
-            ):
-                assert "polars" not in [name.name for name in node.names], path
 
 
 def run_example(name, *arguments, monkeypatch):

@@ -72,15 +72,9 @@ class Dataset:
         The weight of each source: the sample's size, and the population's.
     """
 
-    def __init__(
-        self,
-        inputs: Inputs,
-        pop_size: float | None,
-        progress: bool | None,
-        sample: Origin | None = None,
-    ) -> None:
+    def __init__(self, inputs: Inputs, sample: Origin | None = None) -> None:
         """`sample` is where another dataset of the same fit has the sample's rows from."""
-        self.inputs, self._progress = inputs, progress
+        self.inputs, self._progress = inputs, inputs.options.progress
         reference = inputs.reference
         totals = KnownTotals(reference) if isinstance(reference, Totals) else None
         self.sources: dict[Side, Source] = {}
@@ -88,12 +82,12 @@ class Dataset:
         for side in reversed(inputs.given):
             self.sources[side] = self._source(side, sample if side == "sample" else None)
             readings[side] = self.sources[side].read()
-            apply_null_policy(readings[side], inputs.nulls)
+            apply_null_policy(readings[side], inputs.options.nulls)
         self.base = View(dict(reversed(readings.items())), totals)
         self.size = {side: reading.profile.weight for side, reading in readings.items()}
         if totals:
             self.size["reference"] = totals.size
-        self._check_sizes(pop_size)
+        self._check_sizes(inputs.options.pop_size)
         self._further: dict[Side, list[Reading]] = {side: [] for side in readings}
         self._covariates: dict[Variable, Covariate] = {}
         self._features: dict[Variable, tuple[Feature, ...]] = {}
@@ -117,7 +111,7 @@ class Dataset:
     def _source(self, side: Side, origin: Origin | None) -> Source:
         inputs, query = self.inputs, source_query(self.inputs, side)
         survey = inputs.reference if side == "reference" else None
-        spread = inputs.engine is not None and not isinstance(survey, Survey)
+        spread = inputs.options.engine is not None and not isinstance(survey, Survey)
         origin = origin or Origin(inputs.given[side], query, self._progress, spread)
         if isinstance(survey, Survey):
             return SurveySource(origin, query, self._progress, survey)
@@ -125,11 +119,11 @@ class Dataset:
             return Source(origin, query, self._progress)
         from polars_nonprob.data.cluster import ClusterSource
 
-        return ClusterSource(origin, query, self._progress, inputs.engine)
+        return ClusterSource(origin, query, self._progress, inputs.options.engine)
 
     def beside(self, inputs: Inputs) -> Dataset:
         """The same sample with another reference."""
-        self._beside.append(Dataset(inputs, None, False, self.sources["sample"].origin))
+        self._beside.append(Dataset(inputs, self.sources["sample"].origin))
         return self._beside[-1]
 
     def _check_sizes(self, pop_size: float | None) -> None:
@@ -212,7 +206,7 @@ class Dataset:
         except (InputError, *FAILURES) as error:
             raise changed(side, ", and cannot be read as before") from error
         first = baseline.reading.profile
-        if self.inputs.nulls != "drop" and reading.profile.dropped > first.dropped:
+        if self.inputs.options.nulls != "drop" and reading.profile.dropped > first.dropped:
             raise changed(side, ", and some now have nulls")
         baseline.require(reading, rounded=not before.origin.exact)
         if baseline.exact and before.origin.fixed and not baseline.identical(reading):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
@@ -29,9 +28,8 @@ from polars_nonprob.data.variables import (
     schema_of,
 )
 from polars_nonprob.errors import OptionError
-from polars_nonprob.options import checks
-
-Nulls: TypeAlias = Literal["error", "drop", "indicator"]
+from polars_nonprob.options.common import CommonOptions
+from polars_nonprob.options.variance import BRR
 
 
 class Inputs:
@@ -52,11 +50,8 @@ class Inputs:
         frame: Frame | Partitions,
         target: ColumnList | None,
         reference: Reference,
-        case_weights: Column | None,
-        nulls: Nulls,
-        engine: Any = None,
+        options: CommonOptions,
     ) -> None:
-        checks.choice("nulls", nulls, Nulls)
         if not isinstance(reference, Survey | Population | Totals):
             raise OptionError(
                 f"reference is a {type(reference).__name__}. Say what it is: "
@@ -71,13 +66,20 @@ class Inputs:
         self.given = {
             s: g.clone() if isinstance(g, pl.DataFrame) else g for s, g in self.given.items()
         }
-        self.lazy, self.engine = not isinstance(frame, pl.DataFrame), engine
-        self.reference, self.nulls = reference, nulls
+        self.lazy = not isinstance(frame, pl.DataFrame)
+        self.reference, self.options = reference, options
+        if isinstance(options.variance, BRR) and (
+            not isinstance(reference, Survey) or reference.replicates
+        ):
+            raise OptionError(
+                "variance=pn.BRR() makes replicates from a Survey's strata and clusters. For this "
+                "reference, use pn.Bootstrap(n) or pn.Jackknife()."
+            )
         self.resolver = resolver = Resolver(self.schemas["sample"], "sample")
         self.targets = [] if target is None else resolver.distinct(target, "target")
         self.case_weights = None
-        if case_weights is not None:
-            found = resolver.one(case_weights, "case_weights", "number")
+        if options.case_weights is not None:
+            found = resolver.one(options.case_weights, "case_weights", "number")
             self.case_weights = numeric(found, resolver, "case_weights")
         self.resolved: dict[str, Terms] = {}
         self.covariates: list[Variable] = []

@@ -18,18 +18,12 @@ from typing import Any
 import polars as pl
 
 from polars_nonprob.data.deferral import batches_of, deferred
-from polars_nonprob.data.plan import Plan, stamps
+from polars_nonprob.data.plan import QueryPlan, stamps
 from polars_nonprob.data.query import Query
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import CHUNK_ROWS
 from polars_nonprob.data.threads import progress_bar
-from polars_nonprob.data.variables import (
-    Frame,
-    Partitions,
-    Side,
-    side_by_side,
-    unreadable,
-)
+from polars_nonprob.data.variables import Frame, Partitions, Side, side_by_side, unreadable
 
 # The copy is read far less often than the arrays of the passes.
 _BUDGET_SHARE = 1 / 4
@@ -109,7 +103,7 @@ class Origin:
         """With `spread`, the rows go to a cluster."""
         self.given, self._query, self._progress, self._spread = given, query, progress, spread
         eager = isinstance(given, pl.DataFrame)
-        self.plan = Plan() if eager else Plan.of(given.lazy())
+        self.plan = QueryPlan() if eager else QueryPlan.of(given.lazy())
         self.watch = None if eager else Watch(given.lazy())
         noisy = {} if spread else _noisy(query)
         self.kept = {source: uuid.uuid4().hex for source in noisy}

@@ -44,7 +44,7 @@ FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 
 
 @dataclass(frozen=True)
-class Plan:
+class QueryPlan:
     """What is certain of a query.
 
     Attributes
@@ -62,7 +62,7 @@ class Plan:
     opaque: bool = False
 
     @classmethod
-    def of(cls, frame: pl.LazyFrame) -> Plan:
+    def of(cls, frame: pl.LazyFrame) -> QueryPlan:
         """Inspect a query without running it."""
         graph = ""
         with suppress(*FAILURES):

@@ -103,7 +103,7 @@ def model_query(
     """The query for a fit's covariates, and for variables of its `own` that may not be null."""
     query = Query(side, schema, {}, weight).adding([*inputs.covariates, *own])
     modelled, required = frozenset(map(query.field, inputs.covariates)), map(query.field, own)
-    strict = frozenset() if inputs.nulls == "indicator" else modelled
+    strict = frozenset() if inputs.options.nulls == "indicator" else modelled
     return replace(query, required=strict.union(required), modelled=modelled)
 
 

@@ -9,7 +9,6 @@ import polars as pl
 
 from polars_nonprob.data.covariates import Seen
 from polars_nonprob.data.design import Design, build_design, design_expressions
-from polars_nonprob.data.inputs import Nulls
 from polars_nonprob.data.origin import Origin
 from polars_nonprob.data.profile import Profile
 from polars_nonprob.data.query import BLANK, Query
@@ -18,6 +17,7 @@ from polars_nonprob.data.scan import Scanned, Scanner, scan
 from polars_nonprob.data.table import Table
 from polars_nonprob.data.variables import Field, Variable, file_hint, unreadable
 from polars_nonprob.errors import InputError, counted, listing, warn
+from polars_nonprob.options.common import Nulls
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The variance that comes from the noise in the donors' own responses.
 
-Matching and loess impute Σ_j c_ij y_j. Donor j then has the weight K_j = Σ_i c_ij in an estimate,
+Some models impute Σ_j c_ij y_j. Donor j then has the weight K_j = Σ_i c_ij in an estimate,
 and with e_j an estimate of its noise, the donors add
 
     Σ_j (K_j² − Σ_i c_ij²) e_j².
@@ -24,8 +24,7 @@ from polars_nonprob.data.table import Chunk, Tables
 from polars_nonprob.data.variables import Side
 from polars_nonprob.errors import OptionError
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.curves import Smoother
-from polars_nonprob.models.equations import Block
+from polars_nonprob.solve.equations import Block
 
 Reader = Callable[[Chunk], Floats]
 
@@ -77,16 +76,8 @@ class DonorTerms:
     cross: dict[Block, Floats] = field(default_factory=dict)
 
 
-def donor_terms(smoothers: list[Smoother], exposure: Exposure) -> DonorTerms:
-    """The donors' terms for all the responses of one estimate."""
-    given: Any = smoothers
-    if smoothers[0].kind == "loess":
-        from polars_nonprob.inference.loess_variance import loess_terms
-
-        return loess_terms(given, exposure)
-    from polars_nonprob.inference.matching_variance import matching_terms
-
-    return matching_terms(given, exposure)
+#: Gives the donors' terms for the smoothers of all the responses of one estimate.
+DonorVariance = Callable[[list[Any], Exposure], DonorTerms]
 
 
 def domain_of(domains: Domains, chunk: Chunk) -> Any:

@@ -26,18 +26,24 @@ from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk, GivenWeights
 from polars_nonprob.data.variables import SIDES
 from polars_nonprob.inference.design_variance import DesignVariance
-from polars_nonprob.inference.donors import Exposure, domain_of, donor_terms
-from polars_nonprob.inference.stack import Stack, coupling, meat_of, sampling_factor, through_models
-from polars_nonprob.inference.sums import Quantity, Summand
+from polars_nonprob.inference.donors import DonorVariance, Exposure, domain_of
+from polars_nonprob.inference.influence import (
+    StackedEquations,
+    coupling,
+    meat_of,
+    sampling_factor,
+    through_models,
+)
+from polars_nonprob.inference.sums import Linearised, WeightedSum
 from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.kernels.sums import weighted_sums
 from polars_nonprob.models.curves import Curve, Slopes, Values, combined
-from polars_nonprob.models.equations import Block
-from polars_nonprob.models.fitter import Fitter
-from polars_nonprob.models.newton import ridged
+from polars_nonprob.solve.equations import Block
+from polars_nonprob.solve.newton import ridged
+from polars_nonprob.solve.solver import Solver
 
 
-class Variance(NamedTuple):
+class BySource(NamedTuple):
     """What each source adds to the variance of some estimates."""
 
     sample: Floats
@@ -55,15 +61,15 @@ class Pairs(NamedTuple):
 class _Direct:
     """How an estimate depends on the sums: the (domains,) derivative in each."""
 
-    gradient: dict[Summand, Floats]
+    gradient: dict[WeightedSum, Floats]
     domains: Domains
-    stack: Stack
+    stack: StackedEquations
 
     def _factors(self, chunk: Chunk) -> Iterator[tuple[Any, Values]]:
         domain = chunk[self.domains]
-        for summand, by_domain in self.gradient.items():
-            if summand.side == chunk.side:
-                yield by_domain[0] if domain is None else by_domain.take(domain), summand.at(chunk)
+        for term, by_domain in self.gradient.items():
+            if term.side == chunk.side:
+                yield by_domain[0] if domain is None else by_domain.take(domain), term.at(chunk)
 
     def slopes(self, chunk: Chunk) -> Slopes:
         """The estimate's derivative in a unit's linear predictors and imputed values."""
@@ -91,7 +97,7 @@ class _Direct:
         """D, Σ (1 − π) a² and Σ (1 − π) a ψ by domain, and the missing pieces of the meat."""
         meat, count = meat_of(self.stack, pairs, weight, chunk), self.domains.count
         cross = np.zeros((count, self.stack.width))
-        if all(summand.side != "sample" for summand in self.gradient):
+        if all(term.side != "sample" for term in self.gradient):
             return np.zeros_like(cross), np.zeros(count), cross, meat
         effect, derivative, domain = self.effect(chunk), self.derivative(chunk), chunk[self.domains]
         scaled = chunk.count * sampling_factor(weight, chunk) * effect
@@ -111,29 +117,36 @@ def _by_estimate(pairs: Pairs | None, by_domain: Any, sign: int) -> Any:
 class Sandwich:
     """The analytic variance of anything estimated from one fit."""
 
-    def __init__(self, fitter: Fitter, view: View) -> None:
-        self.fitter, self.tables, self.design = fitter, view.tables, view.design
+    def __init__(self, solver: Solver, view: View) -> None:
+        self.solver, self.tables, self.design = solver, view.tables, view.design
         self._survey = None if view.design is None else DesignVariance(view.design)
-        self._meat: dict[tuple[Block, Block, Curve | None], Floats] = fitter.memo("meat", dict)
+        self._meat: dict[tuple[Block, Block, Curve | None], Floats] = solver.memo("meat", dict)
 
-    def of_quantity(
-        self, quantity: Quantity, domains: Domains, pairs: Pairs | None, exact: Floats | None = None
-    ) -> Variance:
-        """The variance of a quantity in each domain, or of its differences between domains.
+    def of_estimate(
+        self,
+        estimate: Linearised,
+        domains: Domains,
+        pairs: Pairs | None,
+        exact: Floats | None = None,
+        donor_terms: DonorVariance | None = None,
+    ) -> BySource:
+        """The variance of an estimate in each domain, or of its differences between domains.
 
         `exact` is how the survey's own replicate weights change it while the models stay fixed.
         """
-        known = np.isfinite(quantity.value[0])
-        gradient = {s: np.where(known, slope[0], 0.0) for s, slope in quantity.gradient.items()}
-        curves = [curve for summand in gradient if (curve := summand.curve) is not None]
-        stack = Stack.of(self.fitter, (block for curve in curves for block in curve.blocks))
+        known = np.isfinite(estimate.value[0])
+        gradient = {s: np.where(known, slope[0], 0.0) for s, slope in estimate.gradient.items()}
+        curves = [curve for term in gradient if (curve := term.curve) is not None]
+        stack = StackedEquations.of(
+            self.solver, (block for curve in curves for block in curve.blocks)
+        )
         weight = next((s.weight for s in gradient if s.side == "sample"), None)
         direct, missing = _Direct(gradient, domains, stack), self._missing(stack, weight)
         work = partial(direct.of_sample, missing, weight)
         derivative, squares, cross, meat = self.tables.sample.sum(work)
         self._meat.update({(*pair, weight): m for pair, m in zip(missing, meat, strict=True)})
         own = None
-        if any(summand.side == "reference" for summand in gradient):
+        if any(term.side == "reference" for term in gradient):
             derivative = derivative + self.tables.reference.sum(direct.derivative)
             if self._survey is not None:
                 effect, domain = self.tables.reference.gather(direct.of_survey)
@@ -152,6 +165,7 @@ class Sandwich:
             exposure = Exposure(
                 self.tables, sides, domains, direct.slopes, factor, self._counted, combine
             )
+            assert donor_terms is not None
             donors = donor_terms(smoothers, exposure)
             squares = squares + donors.variance
             for block, span in stack.spans.items():
@@ -169,9 +183,9 @@ class Sandwich:
         squares = self.design.by_cell((share * self.design.weight**2)[None])
         return GivenWeights.on(self.tables.reference, squares)
 
-    def of_coefficients(self, block: Block, combinations: Floats, weight: Curve | None) -> Variance:
+    def of_coefficients(self, block: Block, combinations: Floats, weight: Curve | None) -> BySource:
         """The variance of ``combinations @ theta``."""
-        stack = Stack.of(self.fitter, [block])
+        stack = StackedEquations.of(self.solver, [block])
         if missing := self._missing(stack, weight):
             meat = self.tables.sample.sum(partial(meat_of, stack, missing, weight))
             self._meat.update({(*pair, weight): m for pair, m in zip(missing, meat, strict=True)})
@@ -179,7 +193,7 @@ class Sandwich:
         derivative[:, stack.spans[block]] = combinations
         return self._combine(stack, weight, derivative, 0.0, 0.0, None)
 
-    def _missing(self, stack: Stack, weight: Curve | None) -> list[tuple[Block, Block]]:
+    def _missing(self, stack: StackedEquations, weight: Curve | None) -> list[tuple[Block, Block]]:
         blocks = list(stack.spans)
         return [
             (j, k)
@@ -190,14 +204,14 @@ class Sandwich:
 
     def _combine(
         self,
-        stack: Stack,
+        stack: StackedEquations,
         weight: Curve | None,
         derivative: Floats,
         squares: Floats | float,
         cross: Floats | float,
         own: sparse.sparray | None,
         exact: Floats | None = None,
-    ) -> Variance:
+    ) -> BySource:
         b = -np.linalg.solve(self._jacobian(stack).T, derivative.T)
         meat = np.zeros((stack.width, stack.width))
         for j, rows in stack.spans.items():
@@ -208,21 +222,21 @@ class Sandwich:
         for model in stack.models:
             if model[0].equations.posterior:
                 span = stack.span(model)
-                meat[span, span] = -self.fitter.roots[model[0].equations].jacobian[0]
+                meat[span, span] = -self.solver.roots[model[0].equations].jacobian[0]
         sample = np.maximum(squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1), 0.0)
         if self._survey is None:
-            return Variance(sample, np.zeros_like(sample))
+            return BySource(sample, np.zeros_like(sample))
         basis, mix = (b, None) if b.shape[1] <= max(stack.width, 1) else (np.eye(stack.width), b)
         (through,) = self.tables.reference.gather(partial(through_models, stack, basis))
-        return Variance(sample, self._survey.of(own, through.T, mix, exact))
+        return BySource(sample, self._survey.of(own, through.T, mix, exact))
 
-    def _jacobian(self, stack: Stack) -> Floats:
+    def _jacobian(self, stack: StackedEquations) -> Floats:
         jacobian = np.zeros((stack.width, stack.width))
         if any(model[0].equations.given for model in stack.models):
             jacobian = sum((self.tables[s].sum(partial(coupling, stack)) for s in SIDES), jacobian)
         for model in stack.models:
             span = stack.span(model)
-            root = self.fitter.roots[model[0].equations]
+            root = self.solver.roots[model[0].equations]
             jacobian[span, span] = (
                 ridged(root.jacobian) if root.drifting.any() else root.jacobian
             )[0]

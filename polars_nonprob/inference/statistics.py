@@ -1,11 +1,11 @@
-"""Means, totals and shares as functions of an estimator's parts."""
+"""Means, totals and shares as functions of an estimator's weighted means."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from polars_nonprob.inference.sums import Part, Quantity, Sums, added
+from polars_nonprob.inference.sums import DomainSums, Linearised, WeightedMean, added
 from polars_nonprob.models.curves import Observed, Response
 
 
@@ -19,33 +19,35 @@ class Estimation:
         What means divide by, if not by the estimated size. A domain's size is always estimated.
     """
 
-    parts: Callable[[Response], list[Part]]
-    sums: Sums
+    means: Callable[[Response], list[WeightedMean]]
+    sums: DomainSums
     pop_size: float | None
 
     @classmethod
-    def naive(cls, sums: Sums) -> Estimation:
+    def naive(cls, sums: DomainSums) -> Estimation:
         """The same statistics of the unweighted sample."""
-        return cls(lambda response: [Part.of("sample", None, Observed(response))], sums, None)
+        return cls(
+            lambda response: [WeightedMean.of("sample", None, Observed(response))], sums, None
+        )
 
     def prepare(self, responses: Sequence[Response]) -> None:
         """Find the sums of several responses in one pass."""
-        parts = [part for response in responses for part in self.parts(response)]
-        self.sums.compute(summand for part in parts for summand in (part.total, part.size))
+        parts = [part for response in responses for part in self.means(response)]
+        self.sums.compute(term for part in parts for term in (part.total, part.size))
 
-    def total(self, response: Response) -> Quantity:
+    def total(self, response: Response) -> Linearised:
         """The total."""
-        return added(self.sums[part.total] for part in self.parts(response))
+        return added(self.sums[part.total] for part in self.means(response))
 
-    def size(self, response: Response) -> Quantity:
+    def size(self, response: Response) -> Linearised:
         """The number of units."""
-        return self.sums[self.parts(response)[0].size]
+        return self.sums[self.means(response)[0].size]
 
-    def hajek(self, response: Response) -> Quantity:
+    def hajek(self, response: Response) -> Linearised:
         """The mean, with each part divided by its own sum of weights."""
-        return added(self.sums[part.total] / self.sums[part.size] for part in self.parts(response))
+        return added(self.sums[part.total] / self.sums[part.size] for part in self.means(response))
 
-    def mean(self, response: Response) -> Quantity:
+    def mean(self, response: Response) -> Linearised:
         """The mean."""
         if self.pop_size is None:
             return self.hajek(response)
@@ -59,18 +61,18 @@ class Each:
     kind: str
     responses: Sequence[Response]
 
-    def __call__(self, estimation: Estimation) -> list[Quantity]:
+    def __call__(self, estimation: Estimation) -> list[Linearised]:
         estimation.prepare(self.responses)
         return [getattr(estimation, self.kind)(response) for response in self.responses]
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """The ratio of two means."""
+    """The ratio of two estimation."""
 
     responses: Sequence[Response]
 
-    def __call__(self, estimation: Estimation) -> list[Quantity]:
+    def __call__(self, estimation: Estimation) -> list[Linearised]:
         numerator, denominator = Each("mean", self.responses)(estimation)
         return [numerator / denominator]
 
@@ -82,7 +84,7 @@ class Shares:
     responses: Sequence[Response]
     rescale: bool
 
-    def __call__(self, estimation: Estimation) -> list[Quantity]:
+    def __call__(self, estimation: Estimation) -> list[Linearised]:
         shares = Each("mean", self.responses)(estimation)
         if not self.rescale:
             return shares
@@ -90,4 +92,4 @@ class Shares:
         return [share / whole for share in shares]
 
 
-Statistic = Callable[[Estimation], list[Quantity]]
+Statistic = Callable[[Estimation], list[Linearised]]

@@ -17,7 +17,7 @@ from polars_nonprob.models.curves import Curve, Product, Values
 
 
 @dataclass(frozen=True)
-class Summand:
+class WeightedSum:
     """Σ (row's weight) × `weight` × `value` over one table. None stands for 1."""
 
     side: Side
@@ -38,70 +38,70 @@ class Summand:
 
 
 @dataclass(frozen=True)
-class Part:
-    """One term of an estimator: a total, and the population size that turns it into a mean."""
+class WeightedMean:
+    """A total, and the estimated size of the population that turns it into a mean."""
 
-    total: Summand
-    size: Summand
+    total: WeightedSum
+    size: WeightedSum
 
     @classmethod
-    def of(cls, side: Side, weight: Curve | None, value: Curve) -> Part:
+    def of(cls, side: Side, weight: Curve | None, value: Curve) -> WeightedMean:
         """A weighted mean over one table."""
-        return cls(Summand(side, weight, value), Summand(side, weight))
+        return cls(WeightedSum(side, weight, value), WeightedSum(side, weight))
 
 
 @dataclass(frozen=True)
-class Quantity:
+class Linearised:
     """A smooth function of sums: its (replicates, domains) values, and its derivative in each."""
 
     value: Floats
-    gradient: dict[Summand, Floats]
+    gradient: dict[WeightedSum, Floats]
 
-    def _with(self, other: Quantity, value: Floats, mine: Floats, theirs: Floats) -> Quantity:
-        gradient = {summand: mine * slope for summand, slope in self.gradient.items()}
-        for summand, slope in other.gradient.items():
-            gradient[summand] = gradient.get(summand, 0.0) + theirs * slope
-        return Quantity(value, gradient)
+    def _with(self, other: Linearised, value: Floats, mine: Floats, theirs: Floats) -> Linearised:
+        gradient = {term: mine * slope for term, slope in self.gradient.items()}
+        for term, slope in other.gradient.items():
+            gradient[term] = gradient.get(term, 0.0) + theirs * slope
+        return Linearised(value, gradient)
 
-    def __add__(self, other: Quantity) -> Quantity:
+    def __add__(self, other: Linearised) -> Linearised:
         return self._with(other, self.value + other.value, ones(1), ones(1))
 
-    def __truediv__(self, other: Quantity | float) -> Quantity:
-        if not isinstance(other, Quantity):
-            other = Quantity(np.array([[other]], float), {})
+    def __truediv__(self, other: Linearised | float) -> Linearised:
+        if not isinstance(other, Linearised):
+            other = Linearised(np.array([[other]], float), {})
         inverse = 1 / np.where(other.value == 0, np.nan, other.value)
         ratio = self.value / np.where(other.value == 0, np.nan, other.value)
         return self._with(other, ratio, inverse, -ratio * inverse)
 
 
-def added(quantities: Iterable[Quantity]) -> Quantity:
+def added(quantities: Iterable[Linearised]) -> Linearised:
     """The sum of at least one quantity."""
     first, *rest = quantities
     return sum(rest, first)
 
 
-class Sums:
+class DomainSums:
     """The sums of two tables by domain. Each is computed once, for all domains in one pass."""
 
     def __init__(self, tables: Tables, domains: Domains) -> None:
         self.tables, self.domains = tables, domains
-        self._known: dict[Summand, Floats] = {}
+        self._known: dict[WeightedSum, Floats] = {}
 
-    def compute(self, summands: Iterable[Summand]) -> None:
+    def compute(self, terms: Iterable[WeightedSum]) -> None:
         """Find several sums together."""
-        new = [summand for summand in dict.fromkeys(summands) if summand not in self._known]
+        new = [term for term in dict.fromkeys(terms) if term not in self._known]
         for side in SIDES:
-            if here := [summand for summand in new if summand.side == side]:
+            if here := [term for term in new if term.side == side]:
                 found = self.tables[side].sum(partial(_by_domain, here, self.domains))
                 self._known.update(zip(here, found, strict=True))
 
-    def __getitem__(self, summand: Summand) -> Quantity:
-        self.compute([summand])
-        return Quantity(self._known[summand], {summand: np.ones((1, self.domains.count))})
+    def __getitem__(self, term: WeightedSum) -> Linearised:
+        self.compute([term])
+        return Linearised(self._known[term], {term: np.ones((1, self.domains.count))})
 
 
-def _by_domain(summands: list[Summand], domains: Domains, chunk: Chunk) -> list[Floats]:
+def _by_domain(terms: list[WeightedSum], domains: Domains, chunk: Chunk) -> list[Floats]:
     return [
-        weighted_sums(chunk.weight, summand.at(chunk).value, chunk[domains], domains.count)
-        for summand in summands
+        weighted_sums(chunk.weight, term.at(chunk).value, chunk[domains], domains.count)
+        for term in terms
     ]

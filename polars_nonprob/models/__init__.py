@@ -1,1 +1,1 @@
-"""Estimating equations, their solver, and the fitted curves."""
+"""What several methods share: fitted curves, and selection and outcome models."""

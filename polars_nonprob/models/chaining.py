@@ -11,8 +11,8 @@ from polars_nonprob.data.table import Chunk, Table, ones
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve, Values, combined
-from polars_nonprob.models.equations import Block, in_play
-from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.solve.equations import Block, in_play
+from polars_nonprob.solve.solver import Solver
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ def while_solving(curve: Curve, chunk: Chunk) -> Values:
     return Values(in_play(chunk, value), {b: in_play(chunk, s) for b, s in slopes.items()})
 
 
-def scalar(fitter: Fitter) -> Columns:
+def scalar(solver: Solver) -> Columns:
     """The columns of a block that is one number."""
-    return Columns(fitter.data.layout(Terms((), intercept=True)))
+    return Columns(solver.data.layout(Terms((), intercept=True)))
 
 
 def column_totals(table: Table, columns: Layout | Columns, weight: Curve | None = None) -> Floats:

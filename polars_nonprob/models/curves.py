@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.kernels import links
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.equations import Block
+from polars_nonprob.solve.equations import Block
 
 
 class Indicator(Encoder[Floats]):
@@ -60,8 +60,6 @@ class Smoother:
 
     A curve gives its slope in the imputed value under the smoother's `token`.
     """
-
-    kind: ClassVar[str]
 
     @cached_property
     def token(self) -> int:

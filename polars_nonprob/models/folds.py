@@ -16,8 +16,8 @@ from polars_nonprob.errors import InputError
 from polars_nonprob.kernels.hashing import hash_rows
 from polars_nonprob.kernels.jit import Floats, Hashes
 from polars_nonprob.models.curves import Response
-from polars_nonprob.models.fitter import Fitter
-from polars_nonprob.models.glm import response_moments
+from polars_nonprob.models.outcome.glm import response_moments
+from polars_nonprob.solve.solver import Solver
 
 _MOST_DEALT_TOGETHER = 1 << 18
 
@@ -27,10 +27,10 @@ class FoldKeys(Encoder[Hashes]):
 
     kept = True
 
-    def __init__(self, fitter: Fitter, layout: Layout, response: Response | None) -> None:
+    def __init__(self, solver: Solver, layout: Layout, response: Response | None) -> None:
         super().__init__()
-        self.layout, self.response, self.seed = layout, response, fitter.control.seed
-        self.moments = None if response is None else response_moments(fitter, response)
+        self.layout, self.response, self.seed = layout, response, solver.control.seed
+        self.moments = None if response is None else response_moments(solver, response)
 
     def encode(self, chunk: Chunk) -> Hashes:
         mixed = chunk[self.layout].times(np.cos(np.arange(self.layout.width))[None])[0]

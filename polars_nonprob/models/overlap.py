@@ -13,7 +13,7 @@ from polars_nonprob.errors import warn
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.sums import describe
 from polars_nonprob.models.curves import Curve
-from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.solve.solver import Solver
 
 _DESIGN_EFFECT = 5.0
 _UNCOVERED = 0.1
@@ -51,9 +51,9 @@ def replicate_values(curve: Curve, chunk: Chunk) -> Floats:
     return curve.at(chunk).value
 
 
-def summarise(fitter: Fitter, weight: Curve) -> WeightSummary:
+def summarise(solver: Solver, weight: Curve) -> WeightSummary:
     """Summarise weights on the full data."""
-    return fitter.once(
+    return solver.once(
         ("spread", weight), lambda full: WeightSummary(curve_moments(full.tables.sample, weight))
     )
 
@@ -68,7 +68,7 @@ def _describe(weight: Curve, chunk: Chunk) -> Moments:
 
 
 def review_weights(
-    fitter: Fitter,
+    solver: Solver,
     weight: Curve,
     *,
     on_reference: bool,
@@ -79,17 +79,17 @@ def review_weights(
 
     Where the weights were adjusted further, the overlap is judged by `inverse_propensity`.
     """
-    spread, problems = summarise(fitter, weight), []
+    spread, problems = summarise(solver, weight), []
     if spread.design_effect > _DESIGN_EFFECT:
         problems.append(
             f"The weights are extreme: the largest is {spread.moments.high:,.4g}, "
             f"{spread.moments.high / spread.moments.mean:,.3g} times their mean."
         )
-    if on_reference and fitter.data.base.totals is None:
+    if on_reference and solver.data.base.totals is None:
         inverse = inverse_propensity or weight
-        limit = summarise(fitter, inverse).moments.high * (1 + 1e-9)
-        beyond = fitter.tables.reference.sum(partial(_beyond, inverse, limit))
-        if (share := beyond / fitter.data.size["reference"]) > _uncovered(fitter):
+        limit = summarise(solver, inverse).moments.high * (1 + 1e-9)
+        beyond = solver.tables.reference.sum(partial(_beyond, inverse, limit))
+        if (share := beyond / solver.data.size["reference"]) > _uncovered(solver):
             problems.append(
                 f"The overlap is poor: {share:.0%} of the population has a lower propensity than "
                 "any sample row."
@@ -103,16 +103,16 @@ def review_weights(
         )
 
 
-def _uncovered(fitter: Fitter) -> float:
+def _uncovered(solver: Solver) -> float:
     """The share of the population beyond the sample that chance alone rarely explains."""
-    return _UNCOVERED + 20 / fitter.data.size["sample"]
+    return _UNCOVERED + 20 / solver.data.size["sample"]
 
 
 def _beyond(weight: Curve, limit: float, chunk: Chunk) -> float:
     return float(chunk.count[0][curve_values(weight, chunk) > limit].sum())
 
 
-def review_ranges(fitter: Fitter, layout: Layout) -> None:
+def review_ranges(solver: Solver, layout: Layout) -> None:
     """Warn if an outcome model must extrapolate to much of the reference."""
     numbers = dict.fromkeys(f.number for slot in layout.slots for f in slot.features)
     wider = [
@@ -125,9 +125,9 @@ def review_ranges(fitter: Fitter, layout: Layout) -> None:
         )
     ]
     for number, outside in zip(
-        wider, fitter.tables.reference.sum(partial(_outside, wider)) if wider else (), strict=True
+        wider, solver.tables.reference.sum(partial(_outside, wider)) if wider else (), strict=True
     ):
-        if (share := outside / fitter.data.size["reference"]) > _uncovered(fitter):
+        if (share := outside / solver.data.size["reference"]) > _uncovered(solver):
             seen = number.moments["sample"]
             warn(
                 f"The overlap is poor: {share:.0%} of the population lies outside the sample's "

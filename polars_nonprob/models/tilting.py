@@ -26,12 +26,12 @@ from polars_nonprob.models.curves import (
     Response,
     Values,
 )
-from polars_nonprob.models.equations import Block, Equations, RowTerms, Setup
-from polars_nonprob.models.fitter import Fitter
-from polars_nonprob.models.glm import Outcome
-from polars_nonprob.models.newton import Root
-from polars_nonprob.models.outcome import OutcomeModel
-from polars_nonprob.models.selection import Propensity, SelectionModel
+from polars_nonprob.models.outcome.glm import Outcome
+from polars_nonprob.models.outcome.model import OutcomeModel
+from polars_nonprob.models.selection.model import Propensity, SelectionModel
+from polars_nonprob.solve.equations import Block, Equations, RowTerms, Setup
+from polars_nonprob.solve.newton import Root
+from polars_nonprob.solve.solver import Solver
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,12 @@ class Refit(Equations):
     def given(self) -> tuple[Block, ...]:
         return (self.fitted,)
 
-    def setup(self, fitter: Fitter) -> Setup:
+    def setup(self, solver: Solver) -> Setup:
         first = self.fitted.equations
-        setup = fitter.once(("setup", first), first.setup)
+        setup = solver.once(("setup", first), first.setup)
         return Setup(self.fitted.theta[0], setup.units, setup.scale)
 
-    def failure(self, fitter: Fitter, root: Root) -> str:
+    def failure(self, solver: Solver, root: Root) -> str:
         return (
             f"sensitivity(): the models of {self.target.name!r} have no solution for "
             f"dependence={self.dependence:g}, where a few rows would take all the weight. It is "
@@ -142,14 +142,14 @@ class DependentSelection(SelectionModel):
     target: Number
     dependence: float
 
-    def weight(self, fitter: Fitter) -> Curve:
+    def weight(self, solver: Solver, response: Response | None = None) -> Curve:
         base, y = self.base, self.target
-        weight = base.weight(fitter)
+        weight = base.weight(solver)
         if type(weight) is not InversePropensity:
             raise unsupported("selection model")
         centre = y.moments["sample"].mean if self.terms.intercept else 0.0
         model = TiltedSelection(weight.block, y, self.dependence, base.method, weight.link, centre)
-        return TiltedWeight(fitter.solve(model)[0])
+        return TiltedWeight(solver.solve(model)[0])
 
 
 @dataclass(frozen=True)
@@ -159,10 +159,21 @@ class DependentOutcome(OutcomeModel):
     base: OutcomeModel
     dependence: float
 
-    def prediction(self, fitter: Fitter, response: Response) -> Curve:
-        mean = self.base.prediction(fitter, response)
+    def prediction(self, solver: Solver, response: Response) -> Curve:
+        mean = self.base.prediction(solver, response)
         if type(mean) is not Prediction or type(mean.block.equations) is not Outcome:
             raise unsupported("outcome model")
         assert isinstance(response, Number)
         model = TiltedOutcome(mean.block, response, self.dependence, mean.family)
-        return Prediction(fitter.solve(model)[0], mean.family)
+        return Prediction(solver.solve(model)[0], mean.family)
+
+
+def tiltable(selection: SelectionModel) -> Propensity:
+    """The model, if it can be refitted."""
+    if not isinstance(selection, Propensity) or selection.method not in (
+        "mle",
+        "calibrated",
+        "gee",
+    ):
+        raise unsupported("selection model")
+    return selection

@@ -13,87 +13,80 @@ from polars_nonprob.data.references import Survey
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.threads import on_own_thread, ordered
 from polars_nonprob.data.variables import ColumnList, Frame, gathered, side_by_side
-from polars_nonprob.errors import OptionError, warn
-from polars_nonprob.estimators.matching import Matching
-from polars_nonprob.inference.exports import RowExport
+from polars_nonprob.errors import OptionError
+from polars_nonprob.inference.domain_estimates import DomainEstimates, Grouping
+from polars_nonprob.inference.replicates.exports import RowExport
+from polars_nonprob.inference.replicates.replicator import Replicator
+from polars_nonprob.inference.resampled import Resampled
+from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Each
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.options import checks
-from polars_nonprob.options.variance import Jackknife, MiniBootstrap, Resampling
-from polars_nonprob.results.estimates import by_schema
-from polars_nonprob.results.evaluation import Grouping
-from polars_nonprob.results.row_reader import Batch, RowSource
-from polars_nonprob.results.rows import require_free, require_weights
-from polars_nonprob.results.study import Solved, Study
+from polars_nonprob.options.variance import Jackknife, Resampling
+from polars_nonprob.results.analysis import Analysis
+from polars_nonprob.results.estimates.frames import by_schema
+from polars_nonprob.results.rows.outputs import require_free, require_weights
+from polars_nonprob.results.rows.reader import Batch, RowSource
 
 
-def _method(study: Study, result: str) -> Resampling:
-    if not isinstance(study.variance, Resampling):
+def _resampled(analysis: Analysis, result: str) -> Resampled:
+    if not isinstance(variance := analysis.variance, Resampled):
         raise OptionError(
-            f"{result} needs replicates, but the fit has variance={study.variance!r}. Use "
-            "fit.update(variance=pn.Bootstrap(500)), pn.Jackknife() or pn.BRR()."
+            f"{result} needs replicates, but the fit has variance={analysis.options.variance!r}. "
+            "Use fit.update(variance=pn.Bootstrap(500)), pn.Jackknife() or pn.BRR()."
         )
-    if isinstance(study.variance, MiniBootstrap) and result != "replicates()":
+    if not variance.complete and result != "replicates()":
         raise OptionError(
             f"{result} would leave out the survey's variance, which pn.MiniBootstrap does not "
             "resample. Use pn.Bootstrap."
         )
-    return study.variance
+    return variance
 
 
-def _review_export(study: Study, result: str) -> None:
-    matched = isinstance(getattr(study.estimator, "outcome", None), Matching)
-    if matched and not isinstance(study.inputs.reference, Survey):
-        warn(
-            f"{result}: replicates of matching to a Population vary too little, above all with a "
-            "small k. Take standard errors from mean() or total(), which allow for that."
-        )
-
-
-def replicates(study: Study, by: ColumnList | None, kind: str) -> Frame:
+def replicates(analysis: Analysis, by: ColumnList | None, kind: str) -> Frame:
     """The mean or total of each target in each replicate, null where the replicate failed."""
-    _method(study, "replicates()")
-    study.inputs.require_targets("replicates()")
-    _review_export(study, "replicates()")
-    grouping = Grouping.of(study, study.inputs.groups(by, study.estimator.sides))
-    own = by_schema(study, grouping, ["replicate", "target", "estimate"])
+    variance = _resampled(analysis, "replicates()")
+    analysis.inputs.require_targets("replicates()")
+    variance.review_export(analysis.inputs.reference, "replicates()")
+    grouping = Grouping.of(analysis.inputs, analysis.inputs.groups(by, analysis.estimator.sides))
+    own = by_schema(analysis, grouping, ["replicate", "target", "estimate"])
 
-    def build(solved: Solved) -> pl.DataFrame:
-        evaluation, responses = study.evaluation(solved, grouping), solved.numbers("replicates()")
-        values = evaluation.replicated(Each(kind, responses)).values
+    def build(solution: Solution) -> pl.DataFrame:
+        estimates, responses = DomainEstimates(solution, grouping), solution.numbers("replicates()")
+        values = variance.replicated(estimates, Each(kind, responses)).values
         values = values.reshape(len(values), len(responses), -1).transpose(0, 2, 1)
         replicate, domain, target = (index.ravel() for index in np.indices(values.shape))
         return side_by_side(
             [
                 pl.Series("replicate", replicate + 1),
-                *(gathered(column, domain) for column in evaluation.domains.frame(own)),
+                *(gathered(column, domain) for column in estimates.domains.frame(own)),
                 pl.Series("target", [response.name for response in responses]).gather(target),
                 pl.Series("estimate", values.ravel()),
             ]
         )
 
     schema = {"replicate": pl.Int64, **own, "target": pl.String, "estimate": pl.Float64}
-    return study.frame(schema, build)
+    return analysis.frame(schema, build)
 
 
-def replicate_scales(study: Study) -> Frame:
+def replicate_scales(analysis: Analysis) -> Frame:
     """What each replicate changes, and the factor of its squared deviation."""
-    _method(study, "replicate_scales()")
+    variance = _resampled(analysis, "replicate_scales()")
 
-    def build(solved: Solved) -> pl.DataFrame:
-        plan, failed = solved.replicator.plan, solved.failed_replicates
+    def build(solution: Solution) -> pl.DataFrame:
+        plan, failed = variance.replicator(solution).plan, variance.failed(solution)
         scales, sources = np.where(failed, np.nan, plan.scales), np.array(plan.sources)
         for source in set(plan.sources):
             scales[sources == source] /= 1 - failed[sources == source].mean()
         numbers = np.arange(1, scales.size + 1)
         return pl.DataFrame({"replicate": numbers, "source": plan.sources, "scale": scales})
 
-    return study.frame({"replicate": pl.Int64, "source": pl.String, "scale": pl.Float64}, build)
+    return analysis.frame({"replicate": pl.Int64, "source": pl.String, "scale": pl.Float64}, build)
 
 
-def _most_replicates(study: Study, method: Resampling) -> int:
+def _most_replicates(analysis: Analysis, method: Resampling) -> int:
     """The number of replicates. For a jackknife, only the rows can say if there are fewer."""
-    reference = study.inputs.reference
+    reference = analysis.inputs.reference
     if not isinstance(method, Jackknife):
         return method.n
     if not isinstance(reference, Survey):
@@ -101,42 +94,51 @@ def _most_replicates(study: Study, method: Resampling) -> int:
     return method.groups + (len(reference.design().replicates) or method.groups)
 
 
-def replicate_weights(study: Study, name: str) -> Frame:
+def replicate_weights(analysis: Analysis, name: str) -> Frame:
     """The sample's rows with a column of weights for each replicate, made batch by batch."""
-    count = _most_replicates(study, _method(study, "replicate_weights()"))
-    require_weights(study, "replicate_weights()")
-    checks.unused("to replicate_weights(), which needs the rows here", engine=study.inputs.engine)
-    _review_export(study, "replicate_weights()")
+    variance = _resampled(analysis, "replicate_weights()")
+    count = _most_replicates(analysis, variance.method)
+    require_weights(analysis, "replicate_weights()")
+    checks.unused(
+        "to replicate_weights(), which needs the rows here", engine=analysis.inputs.options.engine
+    )
+    variance.review_export(analysis.inputs.reference, "replicate_weights()")
     names = [f"{name}_{replicate + 1}" for replicate in range(count)]
-    schema = study.inputs.schemas["sample"]
+    schema = analysis.inputs.schemas["sample"]
     require_free(dict.fromkeys(names, "name"), schema, "sample")
-    if not study.inputs.lazy:
-        return on_own_thread(lambda: pl.concat(_batches(study, names, list(schema))))
+    if not analysis.inputs.lazy:
+        return on_own_thread(lambda: pl.concat(_batches(analysis, variance, names, list(schema))))
 
     def padded(wanted: list[str]) -> Iterator[pl.DataFrame]:
         own = [name for name in wanted if name in schema]
-        for batch in _batches(study, names, own):
+        for batch in _batches(analysis, variance, names, own):
             unused = names[batch.width - len(own) :]
             nulls = pl.Series([None], dtype=pl.Float64).new_from_index(0, batch.height)
             yield side_by_side([*batch.get_columns(), *map(nulls.alias, unused)])
 
-    return deferred({**schema, **dict.fromkeys(names, pl.Float64)}, padded, study.upstream)
+    return deferred({**schema, **dict.fromkeys(names, pl.Float64)}, padded, analysis.upstream)
 
 
-def _batches(study: Study, names: list[str], own: list[str]) -> Iterator[pl.DataFrame]:
-    def ready(solved: Solved) -> tuple[Mask, RowSource, RowExport]:
-        failed = solved.failed_replicates
-        return failed, RowSource.own(solved.data, "sample"), RowExport(solved.replicator)
+def _batches(
+    analysis: Analysis, variance: Resampled, names: list[str], own: list[str]
+) -> Iterator[pl.DataFrame]:
+    def ready(solution: Solution) -> tuple[Mask, RowSource, RowExport]:
+        failed = variance.failed(solution)
+        return (
+            failed,
+            RowSource.own(solution.data, "sample"),
+            RowExport(variance.replicator(solution)),
+        )
 
-    def weigh(batch: Batch, solved: Solved) -> Floats:
+    def weigh(batch: Batch, solution: Solution) -> Floats:
         chunk, drawn = batch.chunk, batch.counted
-        draw = export.next_rows(chunk[solved.data.keys["sample"]][drawn], chunk.count[0][drawn])
-        work = partial(_weights, solved, chunk, drawn, draw)
-        return np.concatenate(list(ordered(work, solved.replicator.batches)))
+        draw = export.next_rows(chunk[solution.data.keys["sample"]][drawn], chunk.count[0][drawn])
+        work = partial(_weights, solution, variance.replicator(solution), chunk, drawn, draw)
+        return np.concatenate(list(ordered(work, variance.replicator(solution).batches)))
 
-    failed, source, export = study.run(ready, "sample")
+    failed, source, export = analysis.run(ready, "sample")
     for batch in source.batches(own):
-        values = study.resume(partial(weigh, batch))
+        values = analysis.resume(partial(weigh, batch))
         values[:, ~batch.usable], values[failed] = np.nan, np.nan
         new = [pl.Series(n, v, nan_to_null=True) for n, v in zip(names, values, strict=False)]
         yield side_by_side([*batch.rows.get_columns(), *new])
@@ -144,12 +146,18 @@ def _batches(study: Study, names: list[str], own: list[str]) -> Iterator[pl.Data
 
 
 def _weights(
-    solved: Solved, chunk: Chunk, drawn: Mask, draw: Callable[[int], Floats], batch: range
+    solution: Solution,
+    replicator: Replicator,
+    chunk: Chunk,
+    drawn: Mask,
+    draw: Callable[[int], Floats],
+    batch: range,
 ) -> Floats:
     """Each replicate's draw for the rows, times their weight under its refitted models."""
-    fitter = solved.replicator.fitter(batch)
-    with fitter.holding(cache(partial(solved.replicator.base, batch))):
-        weight = solved.estimator.weight(fitter, solved.first)
+    solver = replicator.solver(batch)
+    with solver.holding(cache(partial(replicator.base, batch))):
+        assert solution.weights is not None
+        weight = solution.weights.weight(solver, solution.first)
     assert weight is not None
     values = np.zeros((len(batch), chunk.size))
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import polars_nonprob as pn
-from polars_nonprob.results import pickling
+from polars_nonprob.results.fit import pickling
 from tests.support import TERMS, Watched, assert_same, make_world
 
 pytestmark = pytest.mark.filterwarnings("ignore:The matching bias")

@@ -92,7 +92,7 @@ def test_too_many_columns_are_refused_unresolved(name, monkeypatch):
 def test_formula_that_squares_itself():
     with pytest.raises(pn.OptionError, match=STEPS), Lines(3_000_000):
         call(f"{PRODUCT}:{PRODUCT} + absent")
-    assert len(call(PRODUCT)._study.estimator.terms.products) == 2047
+    assert len(call(PRODUCT)._analysis.estimator.terms.products) == 2047
 
 
 @pytest.mark.parametrize(
@@ -110,13 +110,13 @@ def test_formula_that_squares_itself():
 def test_terms_under_the_limits_take_bounded_work(terms, count):
     with Lines(3_000_000):
         fit = call(terms)
-    assert len(fit._study.estimator.terms.products) == count
+    assert len(fit._analysis.estimator.terms.products) == count
 
 
 def test_a_computed_selector_is_checked_once_for_all_its_columns(monkeypatch):
     calls, real = [], variables._outputs
     monkeypatch.setattr(variables, "_outputs", lambda *given: calls.append(1) or real(*given))
-    assert len(call(cs.matches("^v1") * 2)._study.estimator.terms.products) == 1111
+    assert len(call(cs.matches("^v1") * 2)._analysis.estimator.terms.products) == 1111
     assert len(calls) < 10
 
 

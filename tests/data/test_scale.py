@@ -19,7 +19,7 @@ from distributed import Client
 import polars_nonprob as pn
 from polars_nonprob.data import cluster, plan, store
 from polars_nonprob.data.table import CHUNK_ROWS
-from polars_nonprob.results import rows
+from polars_nonprob.results.rows import outputs as rows
 from tests.support import TERMS, Watched, assert_same, make_world
 
 pytestmark = pytest.mark.filterwarnings("ignore:The matching bias", "ignore::ResourceWarning")
@@ -104,7 +104,7 @@ def test_every_way_of_splitting(large, client, tmp_path):
             [frame.filter(g="a"), frame.filter(g="none"), frame.filter(pl.col("g") > "a")]
         ),
     }
-    assert [plan.Plan.of(f).sliceable for f in (frame, *list(frames.values())[:2])] == [
+    assert [plan.QueryPlan.of(f).sliceable for f in (frame, *list(frames.values())[:2])] == [
         True,
         True,
         False,
@@ -157,7 +157,7 @@ def test_a_client_that_has_lost_the_rows(world, client):
             fitted("doubly_robust", world, world.sample.lazy(), engine=own) for _ in range(3)
         )
         pl.collect_all([read.mean(), cancelled.mean()])
-        own.cancel(cancelled._study.solved.fitter.tables.sample.partitions)
+        own.cancel(cancelled._analysis.solution.solver.tables.sample.partitions)
         with pytest.raises(pn.ResourceError, match="cancelled the fit's tasks"):
             cancelled.total().collect()
     for fit in (unread, read):
@@ -332,7 +332,7 @@ def test_ctrl_c_stops_the_work(tmp_path):
         import os, signal, threading
         signal.signal(signal.SIGINT, signal.default_int_handler)
         import polars_nonprob as pn
-        from polars_nonprob.inference import replicates
+        from polars_nonprob.inference.replicates import replicator as replicates
 
         data = pn.datasets.simulate()
         fit = pn.ipw(data.sample.lazy(), "y", selection="x1", reference=data.survey,

@@ -6,7 +6,7 @@ import pytest
 
 import polars_nonprob as pn
 from polars_nonprob.inference.design_variance import DesignVariance
-from polars_nonprob.inference.plans import make_plan
+from polars_nonprob.inference.replicates.plans import make_plan
 
 DESIGNS = [
     ({}, "ids = ~1"),
@@ -138,7 +138,7 @@ CASES = [design for design, _ in DESIGNS[1:]] + [
 def test_replicates_reproduce_the_variance_of_totals(world, rows, lonely_rows, design, method):
     """Averaged over seeds and many variables, with weights that are never negative."""
     fit = imputation(world, lonely_rows if "lonely" in design else rows, **design)
-    found = fit._study.run(lambda solved: solved.data.base.design)
+    found = fit._analysis.run(lambda solved: solved.data.base.design)
     z = np.random.default_rng(0).normal(size=(found.cells, 40)) + 0.1
     full, ratios = found.by_cell(found.weight[None]), []
     for seed in range(1 if getattr(method, "groups", 0) > 100 else 12):

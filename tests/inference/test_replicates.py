@@ -5,7 +5,7 @@ import pytest
 
 import polars_nonprob as pn
 from polars_nonprob.data.table import CHUNK_ROWS
-from polars_nonprob.models.fitter import Fitter
+from polars_nonprob.solve.solver import Solver
 from tests.support import TERMS, assert_same, make_world
 
 METHODS = [pn.Bootstrap(40), pn.Bootstrap(40, fpc=False), pn.Jackknife(20), pn.BRR(32, fay=0.5)]
@@ -184,7 +184,7 @@ def test_progress_bar(world, capsys):
 @pytest.mark.parametrize("failing", ["binary", "party[left]"])
 def test_failed_replicates_do_not_depend_on_earlier_results(world, monkeypatch, failing):
     """The model of a target, or of a level that only one result needs, fails in one replicate."""
-    attempt = Fitter.attempt
+    attempt = Solver.attempt
 
     def unlucky(fitter, equations):
         root = attempt(fitter, equations)
@@ -192,7 +192,7 @@ def test_failed_replicates_do_not_depend_on_earlier_results(world, monkeypatch, 
             root.solved[0] = False
         return root
 
-    monkeypatch.setattr(Fitter, "attempt", unlucky)
+    monkeypatch.setattr(Solver, "attempt", unlucky)
     options = {"outcome": "x", "reference": world.survey, "variance": pn.Bootstrap(20)}
     fit = pn.mass_impute(world.sample, ["y", "binary", "party"], **options)
     results = [lambda f: f.ratio("y", "x"), pn.Fit.summary]

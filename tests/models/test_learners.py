@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import polars_nonprob as pn
-from polars_nonprob.models import learners
+from polars_nonprob.models.learners import cross_fitting as learners
 from tests.support import TERMS, assert_same, design_variance, triple
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import polars_nonprob as pn
 from polars_nonprob.models.folds import FoldKeys, reference_folds
-from tests.estimators.test_dense import FAMILIES, selection_terms
+from tests.methods.test_dense import FAMILIES, selection_terms
 from tests.support import TERMS, World, assert_same, dense
 
 NOISE = [f"n{j}" for j in range(4)]
@@ -255,9 +255,9 @@ def test_the_bootstrap_can_select_again(noisy):
 
 
 def test_folds_keep_clusters_whole_and_share_strata(noisy):
-    solved = imputation(noisy, None)._study.run(lambda solved: solved)
-    table, design = solved.fitter.tables.reference, solved.data.base.design
-    keys = FoldKeys(solved.fitter, solved.data.layout(solved.estimator.terms), None)
+    solved = imputation(noisy, None)._analysis.run(lambda solved: solved)
+    table, design = solved.solver.tables.reference, solved.data.base.design
+    keys = FoldKeys(solved.solver, solved.data.layout(solved.estimator.terms), None)
     fold = reference_folds(table, design, keys, 5).weights.argmax(axis=0)[design.cell]
     rows = noisy.rows.with_columns(fold=fold).unique(["stratum", "psu", "fold"])
     assert rows.height == 60

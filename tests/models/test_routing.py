@@ -18,7 +18,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import polars_nonprob as pn
-from polars_nonprob.models.training import Trainer
+from polars_nonprob.models.learners.training import Trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 X = np.random.default_rng(0).uniform(0.5, 2, (120, 2))

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import polars_nonprob as pn
-from polars_nonprob.results import subsample
+from polars_nonprob.results.rows import subsample
 from tests.support import TERMS, assert_same
 
 

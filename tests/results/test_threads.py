@@ -13,7 +13,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import polars_nonprob as pn
-from polars_nonprob.inference.replicates import Replicator
+from polars_nonprob.inference.replicates.replicator import Replicator
 from polars_nonprob.kernels.matrix import Matrix
 from tests.support import TERMS, assert_same
 

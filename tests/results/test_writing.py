@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 
 import polars_nonprob as pn
-from polars_nonprob.results import rows, writing
+from polars_nonprob.results.rows import outputs as rows
+from polars_nonprob.results.rows import writing
 from tests.support import TERMS, assert_same
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -13,15 +13,15 @@ from polars_nonprob.data.layout import Columns, Layout
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.kernels.jit import Integers
 from polars_nonprob.models.curves import AtMost, Indicator, Response
-from polars_nonprob.models.equations import Block
-from polars_nonprob.models.fitter import Fitter
-from polars_nonprob.models.glm import Outcome
-from polars_nonprob.models.outcome import Glm
+from polars_nonprob.models.outcome.glm import Outcome
+from polars_nonprob.models.outcome.model import Glm
 from polars_nonprob.models.penalised.validation import Path, penalised_path
-from polars_nonprob.models.propensity import Selection
-from polars_nonprob.models.rank import candidates, independent, require_levels
-from polars_nonprob.models.selection import Propensity
+from polars_nonprob.models.selection.model import Propensity
+from polars_nonprob.models.selection.propensity import Selection
 from polars_nonprob.options.penalty import Penalty
+from polars_nonprob.solve.equations import Block
+from polars_nonprob.solve.rank import candidates, independent, require_levels
+from polars_nonprob.solve.solver import Solver
 
 _Value = TypeVar("_Value")
 
@@ -34,29 +34,37 @@ class Traced(NamedTuple):
     path: Path
 
 
+@runtime_checkable
+class Penalised(Protocol):
+    """A model whose columns a penalty chooses."""
+
+    def paths(self, solver: Solver, responses: Sequence[Response]) -> list[Traced]:
+        """The paths behind it."""
+
+
 def _decided(
-    fitter: Fitter, again: bool, key: Hashable, decide: Callable[[Fitter], _Value]
+    solver: Solver, again: bool, key: Hashable, decide: Callable[[Solver], _Value]
 ) -> _Value:
     """Decide once on the full data, or with `again` anew in each replicate."""
     if not again:
-        return fitter.once(key, decide)
-    fitter.full.batches = False
-    return fitter.memo(key, lambda: decide(fitter))
+        return solver.once(key, decide)
+    solver.full.batches = False
+    return solver.memo(key, lambda: decide(solver))
 
 
-def _path(fitter: Fitter, equations: Outcome | Selection, penalty: Penalty) -> Path:
-    def solve(own: Fitter) -> Path:
+def _path(solver: Solver, equations: Outcome | Selection, penalty: Penalty) -> Path:
+    def solve(own: Solver) -> Path:
         with np.errstate(all="ignore"):
             return penalised_path(own, equations, penalty)
 
-    return _decided(fitter, penalty.reselect, ("path", equations, penalty), solve)
+    return _decided(solver, penalty.reselect, ("path", equations, penalty), solve)
 
 
-def _refitted(fitter: Fitter, layout: Layout, kept: Sequence[Integers]) -> Columns:
+def _refitted(solver: Solver, layout: Layout, kept: Sequence[Integers]) -> Columns:
     """The union of some columns, without any that the others make redundant."""
     positions = np.unique(np.concatenate(kept))
     positions = positions if positions.size else np.zeros(1, int)
-    metric = fitter.layout_moments(layout).metric[np.ix_(positions, positions)]
+    metric = solver.layout_moments(layout).metric[np.ix_(positions, positions)]
     return Columns(layout, positions[independent(metric)])
 
 
@@ -65,10 +73,10 @@ def _shrunken(equations: Outcome | Selection, path: Path) -> tuple[Block, ...]:
     return (Block(equations, 0, path.theta[path.chosen][kept][None]),)
 
 
-def _targets(fitter: Fitter) -> list[Response]:
+def _targets(solver: Solver) -> list[Response]:
     return [
         response
-        for target in fitter.data.targets
+        for target in solver.data.targets
         for response in (
             [Indicator(target, code) for code in range(1, min(len(target.labels), 20))]
             if isinstance(target, Factor)
@@ -77,13 +85,13 @@ def _targets(fitter: Fitter) -> list[Response]:
     ]
 
 
-def _pool(fitter: Fitter, terms: Terms, model: str) -> Columns:
-    def find(full: Fitter) -> Columns:
+def _pool(solver: Solver, terms: Terms, model: str) -> Columns:
+    def find(full: Solver) -> Columns:
         layout = full.data.layout(terms)
         require_levels(layout, f"{model} model", both_ways=model == "selection")
         return candidates(full, layout, f"{model} model")
 
-    return fitter.once(("pool", terms, model), find)
+    return solver.once(("pool", terms, model), find)
 
 
 @dataclass(frozen=True)
@@ -114,34 +122,34 @@ class PenalisedGlm(Glm):
     def options(self) -> dict[str, Any]:
         return super().options() | {"outcome_penalty": self.penalty.kind}
 
-    def findings(self, fitter: Fitter, responses: Sequence[Response]) -> dict[str, Any]:
-        paths = [self.path(fitter, response) for response in responses]
+    def findings(self, solver: Solver, responses: Sequence[Response]) -> dict[str, Any]:
+        paths = [self.path(solver, response) for response in responses]
         return {"outcome_strength": paths[0].strengths[paths[0].chosen]} if len(paths) == 1 else {}
 
-    def path(self, fitter: Fitter, response: Response) -> Path:
+    def path(self, solver: Solver, response: Response) -> Path:
         """The path of a response. A distribution function uses that of its target."""
         response = response.number if isinstance(response, AtMost) else response
-        pool = _pool(fitter, self.terms, "outcome")
+        pool = _pool(solver, self.terms, "outcome")
         return _path(
-            fitter, Outcome(pool, response, self.family_of(fitter, response)), self.penalty
+            solver, Outcome(pool, response, self.family_of(solver, response)), self.penalty
         )
 
-    def paths(self, fitter: Fitter, responses: Sequence[Response]) -> list[Traced]:
+    def paths(self, solver: Solver, responses: Sequence[Response]) -> list[Traced]:
         """The paths behind the model."""
-        return [Traced("outcome", y.name, self.path(fitter, y)) for y in responses]
+        return [Traced("outcome", y.name, self.path(solver, y)) for y in responses]
 
-    def columns(self, fitter: Fitter, response: Response) -> Columns:
-        kept = [self.path(fitter, response).kept]
-        kept += [self.joined.path(fitter).kept] if self.joined else []
+    def columns(self, solver: Solver, response: Response) -> Columns:
+        kept = [self.path(solver, response).kept]
+        kept += [self.joined.path(solver).kept] if self.joined else []
         key = ("refit", self, *(positions.tobytes() for positions in kept))
-        return fitter.once(key, lambda full: _refitted(full, full.data.layout(self.terms), kept))
+        return solver.once(key, lambda full: _refitted(full, full.data.layout(self.terms), kept))
 
-    def blocks(self, fitter: Fitter, response: Response) -> tuple[Block, ...]:
+    def blocks(self, solver: Solver, response: Response) -> tuple[Block, ...]:
         if self.penalty.refit or isinstance(response, AtMost):
-            return super().blocks(fitter, response)
-        path = self.path(fitter, response)
+            return super().blocks(solver, response)
+        path = self.path(solver, response)
         columns = Columns(path.columns.layout, path.kept)
-        return _shrunken(Outcome(columns, response, self.family_of(fitter, response)), path)
+        return _shrunken(Outcome(columns, response, self.family_of(solver, response)), path)
 
 
 @dataclass(frozen=True)
@@ -164,28 +172,28 @@ class PenalisedPropensity(Propensity):
     def options(self) -> dict[str, Any]:
         return super().options() | {"selection_penalty": self.penalty.kind}
 
-    def findings(self, fitter: Fitter) -> dict[str, Any]:
-        path = self.path(fitter)
+    def findings(self, solver: Solver, responses: Sequence[Response] = ()) -> dict[str, Any]:
+        path = self.path(solver)
         return {"selection_strength": path.strengths[path.chosen]}
 
-    def path(self, fitter: Fitter) -> Path:
+    def path(self, solver: Solver) -> Path:
         """The model's own path."""
-        pool = _pool(fitter, self.terms, "selection")
-        return _path(fitter, Selection(pool, self.method, self.link), self.penalty)
+        pool = _pool(solver, self.terms, "selection")
+        return _path(solver, Selection(pool, self.method, self.link), self.penalty)
 
-    def paths(self, fitter: Fitter, responses: Sequence[Response]) -> list[Traced]:
+    def paths(self, solver: Solver, responses: Sequence[Response]) -> list[Traced]:
         """The paths behind the model."""
-        own = [Traced("selection", None, self.path(fitter))]
-        return own + (self.joined.paths(fitter, _targets(fitter)) if self.joined else [])
+        own = [Traced("selection", None, self.path(solver))]
+        return own + (self.joined.paths(solver, _targets(solver)) if self.joined else [])
 
-    def columns(self, fitter: Fitter) -> Columns:
-        kept = [traced.path.kept for traced in self.paths(fitter, ())]
+    def columns(self, solver: Solver) -> Columns:
+        kept = [traced.path.kept for traced in self.paths(solver, ())]
         key = ("refit", self, *(positions.tobytes() for positions in kept))
-        return fitter.once(key, lambda full: _refitted(full, full.data.layout(self.terms), kept))
+        return solver.once(key, lambda full: _refitted(full, full.data.layout(self.terms), kept))
 
-    def blocks(self, fitter: Fitter) -> tuple[Block, ...]:
+    def blocks(self, solver: Solver) -> tuple[Block, ...]:
         if self.penalty.refit:
-            return super().blocks(fitter)
-        path = self.path(fitter)
+            return super().blocks(solver)
+        path = self.path(solver)
         columns = Columns(path.columns.layout, path.kept)
         return _shrunken(Selection(columns, self.method, self.link), path)

@@ -17,9 +17,9 @@ from polars_nonprob.data.table import Chunk, Tables
 from polars_nonprob.data.threads import ordered
 from polars_nonprob.kernels.descent import KINDS, descend
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
-from polars_nonprob.models.equations import Equations
 from polars_nonprob.models.penalised.scaling import Scaling
 from polars_nonprob.options.penalty import Penalty
+from polars_nonprob.solve.equations import Equations
 
 # With more columns than this, only those in or near the model get a Hessian.
 _ALL_COLUMNS = 150

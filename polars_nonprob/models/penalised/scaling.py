@@ -10,8 +10,8 @@ from scipy import sparse
 from polars_nonprob.data.layout import Columns, Slot
 from polars_nonprob.errors import OptionError, listing, suggestion
 from polars_nonprob.kernels.jit import Floats, Integers
-from polars_nonprob.models.fitter import ColumnMoments
 from polars_nonprob.options.penalty import Penalty
+from polars_nonprob.solve.solver import ColumnMoments
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,14 @@ from polars_nonprob.data.threads import progress_bar
 from polars_nonprob.data.variables import Side
 from polars_nonprob.errors import ConvergenceError, InputError
 from polars_nonprob.kernels.jit import Floats, Integers
-from polars_nonprob.models.equations import Equations
-from polars_nonprob.models.fitter import Fitter
 from polars_nonprob.models.folds import FoldKeys, reference_folds, sample_folds
-from polars_nonprob.models.glm import Outcome, require_range, response_moments
+from polars_nonprob.models.outcome.glm import Outcome, require_range, response_moments
 from polars_nonprob.models.penalised.path import Problem, Walker
 from polars_nonprob.models.penalised.scaling import Scaling
-from polars_nonprob.models.propensity import Selection, link_of
+from polars_nonprob.models.selection.propensity import Selection, link_of
 from polars_nonprob.options.penalty import Penalty
+from polars_nonprob.solve.equations import Equations
+from polars_nonprob.solve.solver import Solver
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -110,11 +110,11 @@ def _integrated(equations: Equations, chunk: Chunk, eta: Floats, origin: float) 
 class _Validation:
     """The tables of the data and of each fold's training rows, and the loss of the rest."""
 
-    def __init__(self, fitter: Fitter, equations: Outcome | Selection, folds: int) -> None:
-        self.equations, self.tables, base = equations, fitter.tables, fitter.data.base
+    def __init__(self, solver: Solver, equations: Outcome | Selection, folds: int) -> None:
+        self.equations, self.tables, base = equations, solver.tables, solver.data.base
         response = equations.response if isinstance(equations, Outcome) else None
         layout = equations.columns.layout
-        keys = fitter.once(
+        keys = solver.once(
             ("fold keys", layout, response), lambda full: FoldKeys(full, layout, response)
         )
         self.held: dict[Side, Reweighting] = {}
@@ -124,7 +124,7 @@ class _Validation:
             table: Table = self.tables[side]
             rows = table.reweighted(None)
             if side == "sample":
-                self.held[side] = sample_folds(rows, keys, fitter.data.keys["sample"], folds)
+                self.held[side] = sample_folds(rows, keys, solver.data.keys["sample"], folds)
             else:
                 self.held[side] = reference_folds(rows, base.design, keys, folds)
             held, total = table.sum(partial(_held_weight, self.held[side]))
@@ -154,13 +154,13 @@ class _Validation:
         return mean, np.sqrt(spread / (used.sum() - 1))
 
 
-def _origin(fitter: Fitter, equations: Outcome | Selection) -> tuple[float, float | None]:
+def _origin(solver: Solver, equations: Outcome | Selection) -> tuple[float, float | None]:
     """The constant η to start from, and the size of the response if the model is linear."""
     if isinstance(equations, Selection):
-        share = fitter.data.size["sample"] / fitter.data.size["reference"]
+        share = solver.data.size["sample"] / solver.data.size["reference"]
         return link_of(equations.link, min(share, 0.99)), None
-    require_range(fitter, equations.response, equations.family)
-    y = response_moments(fitter, equations.response)
+    require_range(solver, equations.response, equations.family)
+    y = response_moments(solver, equations.response)
     if equations.family == "gaussian":
         return y.mean, y.sd + 1e-6 * abs(y.mean) or 1.0
     if equations.family == "poisson":
@@ -168,12 +168,12 @@ def _origin(fitter: Fitter, equations: Outcome | Selection) -> tuple[float, floa
     return link_of("logit", float(np.clip(y.mean, 1e-9, 1 - 1e-9))), None
 
 
-def penalised_path(fitter: Fitter, equations: Outcome | Selection, penalty: Penalty) -> Path:
+def penalised_path(solver: Solver, equations: Outcome | Selection, penalty: Penalty) -> Path:
     """Solve the path, and choose a strength on it."""
-    columns, sizes, given = equations.columns, fitter.data.size, penalty.strengths
-    moments = fitter.moments(columns)
+    columns, sizes, given = equations.columns, solver.data.size, penalty.strengths
+    moments = solver.moments(columns)
     scaling = Scaling.of(columns, moments, penalty)
-    origin, unit = _origin(fitter, equations)
+    origin, unit = _origin(solver, equations)
     calibrated = isinstance(equations, Selection) and equations.method == "calibrated"
     size, free = sizes["reference" if calibrated else "sample"], scaling.group < 0
     start = np.zeros(columns.width)
@@ -181,17 +181,17 @@ def penalised_path(fitter: Fitter, equations: Outcome | Selection, penalty: Pena
         origin * np.linalg.lstsq(moments.metric[np.ix_(free, free)], moments.mean[free])[0]
     )
     single = given is not None and len(given) == 1
-    validation = None if single else _Validation(fitter, equations, penalty.folds)
-    tables, count = (validation.training, penalty.folds + 1) if validation else (fitter.tables, 1)
+    validation = None if single else _Validation(solver, equations, penalty.folds)
+    tables, count = (validation.training, penalty.folds + 1) if validation else (solver.tables, 1)
     problem = Problem(
-        equations, tables, np.full(count, size), unit, start, scaling, fitter.control.max_iter
+        equations, tables, np.full(count, size), unit, start, scaling, solver.control.max_iter
     )
     walker = Walker(problem, penalty)
     largest = walker.largest_strength()
     strengths, lead = _strengths(penalty, largest or 0.0, columns.width >= sizes["sample"])
     found, most = [], sizes["sample"] / (2 if columns.width >= sizes["sample"] else 1)
     with progress_bar(
-        fitter.tables.sample.progress, "Penalised path", "strength", strengths.size
+        solver.tables.sample.progress, "Penalised path", "strength", strengths.size
     ) as step:
         for theta in () if largest is None else walker.walk(strengths, most):
             found.append(theta)

@@ -1,1 +1,0 @@
-"""Public functions, their argument checks and the namespace."""

@@ -1,1 +1,0 @@
-"""One module for each method: which sums over rows make up its estimate."""

@@ -1,0 +1,168 @@
+"""The domains of one result, and the values of statistics in them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_nonprob.caching import cached_property
+from polars_nonprob.data.domains import Domains
+from polars_nonprob.data.inputs import Inputs
+from polars_nonprob.data.variables import Side, Variable
+from polars_nonprob.errors import listing, warn
+from polars_nonprob.inference.intervals import Spread
+from polars_nonprob.inference.sandwich import Pairs
+from polars_nonprob.inference.solution import Solution
+from polars_nonprob.inference.statistics import Each, Estimation, Statistic
+from polars_nonprob.inference.sums import DomainSums, Linearised, WeightedMean, WeightedSum
+from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.models.curves import Response
+from polars_nonprob.solve.solver import Solver
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The columns of domains, and the sources that have them. The first gives their types.
+
+    Attributes
+    ----------
+    observed
+        Further variables that the result reads from the reference.
+    """
+
+    variables: list[Variable]
+    sides: tuple[Side, ...]
+    observed: tuple[Variable, ...] = ()
+
+    @classmethod
+    def of(cls, inputs: Inputs, variables: list[Variable]) -> Grouping:
+        """Find the sources."""
+        return cls(variables, tuple(inputs.sides_with(variables)))
+
+
+class DomainEstimates:
+    """The domains of one result, and the statistics computed on them.
+
+    Attributes
+    ----------
+    columns
+        The further variables of the sample that the result asked for, as numbers or factors.
+    further
+        Whether they need models that the fit's own tables cannot give.
+    full
+        The estimation under the data's own weights.
+    """
+
+    def __init__(
+        self, solution: Solution, grouping: Grouping, values: Sequence[Variable] = ()
+    ) -> None:
+        self.solution, data = solution, solution.data
+        extra = {side: list(grouping.variables) for side in grouping.sides}
+        extra["sample"] = [*extra.get("sample", ()), *values]
+        if grouping.observed:
+            extra["reference"] = [*extra.get("reference", ()), *grouping.observed]
+        self.view = data.view(dict(extra))
+        self.domains = Domains(grouping.variables, self.view, grouping.sides)
+        self.columns = [data.target(variable, self.view) for variable in values]
+        self.further = solution.predictions is not None and not data.base.readings["sample"].has(
+            values
+        )
+        self.in_sample = "sample" in grouping.sides
+        self.sums = DomainSums(self.view.tables, self.domains)
+        self.full = self.under(solution.solver, self.sums)
+        self.rows = self._count("sample")
+        self._warn_of_gaps()
+
+    def under(self, solver: Solver, sums: DomainSums) -> Estimation:
+        """The estimation under the weights of a solver."""
+        pop_size = None if self.domains.factors else self.solution.options.pop_size
+
+        def means(response: Response) -> list[WeightedMean]:
+            # A model of a column that the fit did not read needs the tables that have it.
+            with solver.holding(lambda: sums.tables) if self.further else nullcontext():
+                return self.solution.estimator.means(solver, response)
+
+        return Estimation(means, sums, pop_size)
+
+    def _count(self, side: Side) -> Floats:
+        weights = self.solution.weights
+        if side == "sample" and weights and (counted := weights.counted(self.solution.solver)):
+            return self.sums[WeightedSum(side, counted)].value[0]
+        if not self.domains.factors:
+            return np.array([self.solution.data.size[side]])
+        if side not in self.domains.sides:
+            return np.full(self.domains.count, np.nan)
+        return self.sums[WeightedSum(side)].value[0]
+
+    @cached_property
+    def _empty(self) -> dict[Side, Mask]:
+        return {"sample": self.rows == 0, "reference": self._count("reference") == 0}
+
+    @cached_property
+    def unknown(self) -> Mask:
+        """Domains that have no row in a source that the estimator averages over."""
+        parts = self.solution.estimator.averaged
+        return np.any([self._empty[side] for side in parts], axis=0)
+
+    def _warn_of_gaps(self) -> None:
+        for side, empty in self._empty.items():
+            if empty.any():
+                rest = "Their estimates are null"
+                if side not in self.solution.estimator.averaged:
+                    rest = "Their estimates rest on the model alone"
+                warn(f"The {side} has no rows in {self.describe(empty)}. {rest}.")
+
+    def describe(self, chosen: Mask) -> str:
+        """Name some domains in a message."""
+        if not self.domains.factors:
+            return "the population"
+        return f"these domains: {listing(self.domains.names(chosen))}"
+
+    @cached_property
+    def effective_size(self) -> Floats:
+        """Kish's effective number of sample rows in each domain."""
+        weight = self.solution.sampling_weight(self.solution.first)
+        if weight is None or not self.in_sample:
+            return self.rows
+        total = self.sums[WeightedSum("sample", weight)].value[0]
+        return total**2 / self.sums[WeightedSum("sample", weight, weight)].value[0]
+
+    def of(self, statistic: Statistic, pairs: Pairs | None = None) -> Floats:
+        """The (statistics, domains or pairs) values."""
+        return self.values(statistic(self.full), pairs)[0]
+
+    def naive(self, statistic: Statistic) -> Floats:
+        """The statistic of the unweighted sample, where its rows can be given a domain."""
+        if not self.in_sample:
+            return np.full_like(self.of(statistic), np.nan)
+        return np.concatenate([q.value for q in statistic(Estimation.naive(self.sums))])
+
+    def naive_of(self, kind: str, responses: Sequence[Response]) -> Floats:
+        """The unweighted means, or for the `kind` "total" those times the estimated sizes."""
+        means = self.naive(Each("mean", responses))
+        if kind != "total":
+            return means
+        sizes = [self.full.size(response).value for response in responses]
+        return means * (self.full.pop_size or np.concatenate(sizes))
+
+    def values(self, quantities: list[Linearised], pairs: Pairs | None) -> Floats:
+        """(replicates, quantities, domains or pairs)."""
+        values = np.stack(np.broadcast_arrays(*(q.value for q in quantities)), axis=1)
+        values = np.where(self.unknown, np.nan, values)
+        return values if pairs is None else values[..., pairs.left] - values[..., pairs.right]
+
+    def shown(self, spread: Spread, pairs: Pairs | None) -> Spread:
+        """A spread without the variances that cannot be known."""
+        hidden = np.where(np.isfinite(spread.value) & ~self._lone(pairs), 0.0, np.nan)
+        sample, reference = spread.sample + hidden, spread.reference + hidden
+        return Spread(spread.value, spread.variance + hidden, sample, reference, spread.draws)
+
+    def _lone(self, pairs: Pairs | None) -> Mask:
+        """A weighted mean of one row shows no spread, which must not pass for certainty."""
+        lone = (self.rows <= 1) & ~self.unknown & ("sample" in self.solution.estimator.averaged)
+        if lone.any():
+            warn(f"The sample has a single row in {self.describe(lone)}. Their intervals are null.")
+        return lone if pairs is None else lone[pairs.left] | lone[pairs.right]

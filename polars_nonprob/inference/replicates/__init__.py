@@ -1,0 +1,1 @@
+"""Replicate weights for both sources, and refitting under them."""

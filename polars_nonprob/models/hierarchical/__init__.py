@@ -1,1 +1,0 @@
-"""The Bayesian two-arm model: its columns, its cells, its density and its draws."""

@@ -1,0 +1,1 @@
+"""Models of who is in the sample."""

@@ -1,0 +1,1 @@
+"""Adjusting weights: calibration and trimming."""

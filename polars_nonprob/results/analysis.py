@@ -1,0 +1,131 @@
+"""What a call asked for, which is solved when its first result is collected."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data.dataset import Dataset
+from polars_nonprob.data.deferral import deferred
+from polars_nonprob.data.inputs import Inputs
+from polars_nonprob.data.threads import on_own_thread
+from polars_nonprob.data.variables import Frame, Side
+from polars_nonprob.inference.estimator import Estimator
+from polars_nonprob.inference.resampled import OwnVariance, standard_variance
+from polars_nonprob.inference.solution import Solution
+from polars_nonprob.models.protocols import Predictions, Propensities, Weights, offered
+from polars_nonprob.solve.solver import Control, Starts
+
+_Value = TypeVar("_Value")
+
+
+@dataclass
+class Analysis:
+    """Everything that defines a fit. Making one reads no row.
+
+    Attributes
+    ----------
+    started
+        The models that take starting values.
+    starts
+        Gives those values. It may have to collect a frame.
+    """
+
+    inputs: Inputs
+    estimator: Estimator
+    started: Sequence[str]
+    starts: Callable[[], Starts]
+    #: The level and the frame of the latest overall means, for display.
+    shown: tuple[float, pl.DataFrame] | None = field(default=None, init=False)
+    #: What the sources held when an earlier copy of this fit was solved.
+    expected: Mapping[Side, dict[str, Any]] | None = field(default=None, init=False)
+    _solution: Solution | None = field(default=None, init=False)
+    _lock: threading.RLock = field(default_factory=threading.RLock, init=False)
+
+    def __post_init__(self) -> None:
+        self.options, estimator = self.inputs.options, self.estimator
+        self.weights = offered(estimator, Weights)
+        self.propensities = offered(estimator, Propensities)
+        self.predictions = offered(estimator, Predictions)
+        own = offered(estimator, OwnVariance)
+        self.variance = (own.own_variance if own else standard_variance)(self.options.variance)
+
+    def _solve(self) -> Solution:
+        data, options = Dataset(self.inputs), self.options
+        data.require_records(self.expected or {})
+        control = Control(options.tol, options.max_iter, options.seed, self.starts())
+        return Solution(data, self.estimator, control)
+
+    @property
+    def solution(self) -> Solution | None:
+        """The state, if some result has been collected."""
+        return self._solution
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    @property
+    def upstream(self) -> list[pl.LazyFrame]:
+        """The queries that the fit reads."""
+        frames = (given for given in self.inputs.given.values())
+        return [given.lazy() for given in frames if not isinstance(given, pl.DataFrame)]
+
+    def run(self, compute: Callable[[Solution], _Value], streamed: Side | None = None) -> _Value:
+        """Compute something from the solved fit, whose sources must be as they were.
+
+        `streamed` is a source whose rows the result hands on, perhaps only the first few.
+        """
+
+        def checked() -> _Value:
+            if self._solution is None:
+                self._solution = self._solve()
+            else:
+                self._solution.data.require_unchanged(unwatched=streamed)
+            return compute(self._solution)
+
+        return self._in_turn(checked)
+
+    def resume(self, compute: Callable[[Solution], _Value]) -> _Value:
+        """Go on with something that `run` began."""
+        assert self._solution is not None
+        return self._in_turn(partial(compute, self._solution))
+
+    def _in_turn(self, work: Callable[[], _Value]) -> _Value:
+        """The results of one fit take turns, each on all threads."""
+
+        def locked() -> _Value:
+            with self._lock, np.errstate(all="ignore"):
+                return work()
+
+        return on_own_thread(locked)
+
+    def frame(
+        self, schema: Mapping[str, Any], compute: Callable[[Solution], pl.DataFrame]
+    ) -> Frame:
+        """A result of the fit's own kind: deferred if the sample is lazy."""
+        return self.deferred(schema, compute) if self.inputs.lazy else self._made(schema, compute)
+
+    def deferred(
+        self, schema: Mapping[str, Any], compute: Callable[[Solution], pl.DataFrame]
+    ) -> pl.LazyFrame:
+        """A result that is computed when it is collected."""
+        return deferred(schema, lambda names: [self._made(schema, compute)], self.upstream)
+
+    def _made(
+        self, schema: Mapping[str, Any], compute: Callable[[Solution], pl.DataFrame]
+    ) -> pl.DataFrame:
+        made = self.run(compute)
+        # Without their names, no column is taken for a pattern.
+        columns = {name: made.get_column(name).alias("").cast(to) for name, to in schema.items()}
+        return pl.DataFrame(
+            {name: c.fill_nan(None) if c.dtype.is_float() else c for name, c in columns.items()}
+        )

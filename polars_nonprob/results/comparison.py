@@ -1,0 +1,58 @@
+"""Several fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import polars as pl
+
+from polars_nonprob.data.variables import ColumnList, Frame
+from polars_nonprob.errors import OptionError, require
+from polars_nonprob.options import checks
+from polars_nonprob.results.display.plots import intervals
+from polars_nonprob.results.fit import Fit
+from polars_nonprob.results.fit.base import FrameT
+
+
+def compare(
+    fits: Mapping[str, Fit[FrameT]], *, by: ColumnList | None = None, level: float = 0.95
+) -> FrameT:
+    """Stack the means of several fits, with their names in a first column ``fit``.
+
+    The result is lazy if any of the fits is.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise OptionError('fits must be a dict of at least one fit by name, such as {"IPW": fit}.')
+    frames: list[Frame] = [fit.mean(by=by, level=level) for fit in fits.values()]
+    if "fit" in frames[0].collect_schema():
+        raise OptionError("by='fit' has the name of a column of the result. Use .alias() on it.")
+    named = [
+        f.lazy().select(pl.lit(str(name)).alias("fit"), pl.all())
+        for name, f in zip(fits, frames, strict=True)
+    ]
+    stacked = pl.concat(named, how="vertical_relaxed")
+    lazy = any(isinstance(frame, pl.LazyFrame) for frame in frames)
+    return cast(FrameT, stacked if lazy else stacked.collect())
+
+
+def plot_comparison(
+    fits: Mapping[str, Fit[Any]] | Frame,
+    *,
+    by: ColumnList | None = None,
+    level: float | None = None,
+) -> Any:
+    """An Altair chart of `compare`, from its arguments or from its result.
+
+    `level` is 0.95 by default.
+    """
+    require("altair", "plot")
+    if isinstance(fits, pl.DataFrame | pl.LazyFrame):
+        checks.unused("to a frame of estimates", by=by, level=level)
+        return intervals(fits.lazy().collect(), None)
+    level = 0.95 if level is None else level
+    return intervals(compare(fits, by=by, level=level).lazy().collect(), level)

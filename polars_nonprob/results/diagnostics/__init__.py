@@ -1,0 +1,1 @@
+"""Frames that describe a fit."""

@@ -1,0 +1,1 @@
+"""Frames of estimates with their intervals."""

@@ -1,0 +1,1 @@
+"""Results with a value for each row of a frame."""

@@ -1,0 +1,251 @@
+"""Results with a value for each row of a frame: weights, imputations and predictions.
+
+The frame is read again in batches, so they stream.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data.deferral import deferred
+from polars_nonprob.data.query import Query, model_query
+from polars_nonprob.data.table import Chunk
+from polars_nonprob.data.threads import on_own_thread
+from polars_nonprob.data.variables import Frame, Partitions, Schema, Side, schema_of, side_by_side
+from polars_nonprob.errors import OptionError, listing, warn
+from polars_nonprob.inference.solution import Solution
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.models.curves import Curve
+from polars_nonprob.results.analysis import Analysis
+from polars_nonprob.results.rows.reader import Batch, RowReader, RowSource
+from polars_nonprob.solve.rank import unestimable
+
+Names = str | Mapping[str, str] | None
+#: Gives the (rows,) values of the output columns for a chunk.
+Compute = Callable[[Chunk], list[Floats]]
+
+
+def require_free(names: Mapping[str, str], schema: Schema, where: str) -> None:
+    """Fail if an output's name, given with the argument that sets it, is already in use."""
+    for name, argument in names.items():
+        if not isinstance(name, str):
+            raise OptionError(f"{argument}={name!r} must be text.")
+        if name in schema:
+            raise OptionError(
+                f"The {where} already has a column {name!r}. Choose another name with {argument}=."
+            )
+
+
+def _distinct(outputs: Sequence[tuple[str, str]]) -> dict[str, str]:
+    if len(names := dict(outputs)) < len(outputs):
+        repeated = listing(name for name, _ in outputs)
+        raise OptionError(f"The new columns {repeated} need different names. Set them with name=.")
+    return names
+
+
+def require_weights(analysis: Analysis, result: str) -> None:
+    """Fail unless the fit gives each sample row one weight."""
+    estimator = analysis.estimator
+    if analysis.weights is None:
+        raise OptionError(
+            f"{result} needs weights, and this {estimator.name} fit has none. Use imputed(), or "
+            "an estimator that weights the sample, such as ipw."
+        )
+    if analysis.weights.by_target and len(analysis.inputs.targets) > 1:
+        raise OptionError(
+            f"{result}: in this fit each target has weights of its own. Pick one with "
+            "fit.update(target=...)."
+        )
+
+
+def extended(outputs: Sequence[str], compute: Compute, batch: Batch) -> pl.DataFrame:
+    """A batch's own columns, and the outputs."""
+    values = (np.where(batch.usable, found, np.nan) for found in compute(batch.chunk))
+    new = [pl.Series(name, v, nan_to_null=True) for name, v in zip(outputs, values, strict=True)]
+    return side_by_side([*batch.rows.get_columns(), *new])
+
+
+class NewRows(NamedTuple):
+    """A frame that the fit has not seen, and how to read it."""
+
+    frame: Frame
+    query: Query
+
+
+def _batches(
+    analysis: Analysis,
+    rows: Side | NewRows,
+    outputs: list[str],
+    prepare: Callable[[Solution], Compute],
+    names: list[str],
+) -> Iterator[pl.DataFrame]:
+    """The rows with the outputs, and those of their own columns that are among `names`."""
+
+    def ready(solution: Solution) -> tuple[RowSource, Compute]:
+        compute = prepare(solution)
+        if isinstance(rows, str):
+            return RowSource.own(solution.data, rows), compute
+        return RowSource(rows.frame, RowReader.of_new_rows(solution.data, rows.query)), compute
+
+    source, compute = analysis.run(ready, rows if isinstance(rows, str) else None)
+    own = [name for name in names if name not in outputs]
+    return source.map(own, partial(extended, outputs, compute))
+
+
+def _schema(analysis: Analysis, rows: Side | NewRows, outputs: list[str]) -> pl.Schema:
+    own = analysis.inputs.schemas[rows] if isinstance(rows, str) else rows.query.schema
+    return pl.Schema({**own, **dict.fromkeys(outputs, pl.Float64())})
+
+
+def with_outputs(
+    analysis: Analysis,
+    rows: Side | NewRows,
+    outputs: list[str],
+    prepare: Callable[[Solution], Compute],
+) -> pl.LazyFrame:
+    """The rows with the output columns, made when they are collected."""
+    upstream = analysis.upstream + ([] if isinstance(rows, str) else [rows.frame.lazy()])
+    batches = partial(_batches, analysis, rows, outputs, prepare)
+    return deferred(_schema(analysis, rows, outputs), batches, upstream)
+
+
+def attach(
+    analysis: Analysis,
+    rows: Side | NewRows,
+    outputs: dict[str, str],
+    prepare: Callable[[Solution], Compute],
+) -> Frame:
+    """Add the output columns to one of the fit's sources, or to new rows."""
+    own, names = _schema(analysis, rows, []), list(outputs)
+    require_free(outputs, own, rows if isinstance(rows, str) else "frame")
+    if analysis.inputs.lazy:
+        return with_outputs(analysis, rows, names, prepare)
+    frame = analysis.inputs.given[rows] if isinstance(rows, str) else rows.frame
+    held = frame.get_columns() if isinstance(frame, pl.DataFrame) else []
+    wanted = names if held else [*own, *names]
+
+    def made() -> pl.DataFrame:
+        parts = list(_batches(analysis, rows, names, prepare, wanted))
+        if not parts:
+            return _schema(analysis, rows, names).to_frame()
+        return side_by_side([*held, *pl.concat(parts).get_columns()])
+
+    return on_own_thread(made)
+
+
+def weight_outputs(analysis: Analysis, name: str, propensity: str | None, result: str) -> list[str]:
+    """The names of the columns that weighting adds to the sample."""
+    require_weights(analysis, result)
+    outputs = _distinct([*_propensity_output(analysis, propensity), (name, "name")])
+    require_free(outputs, analysis.inputs.schemas["sample"], "sample")
+    return list(outputs)
+
+
+def weights(analysis: Analysis, name: str, propensity: str | None) -> Frame:
+    """The sample's rows with their propensity and weight."""
+    outputs = weight_outputs(analysis, name, propensity, "weights()")
+    return attach(analysis, "sample", dict.fromkeys(outputs, "name"), weighing)
+
+
+def weighing(solution: Solution) -> Compute:
+    """Gives the propensity, if there is one, and the weight."""
+    if (weight := solution.weight) is None:
+        solution.numbers("weights()")
+    assert weight is not None
+    return partial(_weights, weight, _inverse_propensity(solution))
+
+
+def _weights(weight: Curve, inverse: list[Curve], chunk: Chunk) -> list[Floats]:
+    carried = np.where(chunk.count > 0, chunk.count * weight.at(chunk).value, 0.0)
+    return [*(1 / curve.at(chunk).value[0] for curve in inverse), carried[0]]
+
+
+def _propensity_output(analysis: Analysis, name: str | None) -> list[tuple[str, str]]:
+    if analysis.propensities:
+        return [(name or "propensity", "propensity")]
+    if name is not None:
+        raise OptionError(f"propensity={name!r} does not apply: this fit has no propensity.")
+    return []
+
+
+def _inverse_propensity(solution: Solution) -> list[Curve]:
+    curve = solution.inverse_propensity
+    return [] if curve is None else [curve]
+
+
+def _target_outputs(analysis: Analysis, name: Names) -> list[tuple[str, str]]:
+    targets = [target.name for target in analysis.inputs.targets]
+    if name is None or isinstance(name, str):
+        return [((name or "{target}").replace("{target}", t), "name") for t in targets]
+    if unknown := [key for key in name if key not in targets]:
+        raise OptionError(f"name: {listing(unknown)} is not among the targets {listing(targets)}.")
+    return [(name.get(target, target), "name") for target in targets]
+
+
+def _predictions(solution: Solution, result: str) -> list[Curve]:
+    return [solution.prediction(y) for y in solution.numbers(result)]
+
+
+def imputed(analysis: Analysis, name: Names) -> Frame:
+    """The reference's rows with the imputed targets."""
+    if not analysis.predictions:
+        raise OptionError(
+            f"imputed() needs an outcome model, and {analysis.estimator.name} has none. Use "
+            "weights()."
+        )
+    analysis.inputs.require_rows("imputed()")
+
+    def prepare(solution: Solution) -> Compute:
+        curves = _predictions(solution, "imputed()")
+        return lambda chunk: [curve.at(chunk).value[0] for curve in curves]
+
+    outputs = _distinct(_target_outputs(analysis, name))
+    return attach(analysis, "reference", outputs, prepare)
+
+
+def predict(analysis: Analysis, frame: Frame, name: Names, propensity: str | None) -> Frame:
+    """New rows with their propensity and predictions."""
+    estimator, inputs = analysis.estimator, analysis.inputs
+    if not (analysis.propensities or analysis.predictions):
+        raise OptionError(
+            f"predict() needs a propensity or an outcome model: this {estimator.name} fit has "
+            "neither. Use weights()."
+        )
+    if analysis.propensities:
+        require_weights(analysis, "predict()")
+    if not analysis.predictions and name is not None:
+        raise OptionError(f"name={name!r} does not apply: this fit predicts no target.")
+    schema = schema_of(frame, "frame")
+    for variable in inputs.covariates:
+        variable.dtype(schema, "frame")
+    query = model_query(inputs, "reference", schema)
+    outputs = _propensity_output(analysis, propensity)
+    outputs += _target_outputs(analysis, name) if analysis.predictions else []
+
+    def prepare(solution: Solution) -> Compute:
+        inverse = _inverse_propensity(solution)
+        curves = _predictions(solution, "predict()") if analysis.predictions else []
+
+        def compute(chunk: Chunk) -> list[Floats]:
+            values = [1 / curve.at(chunk).value[0] for curve in inverse]
+            values += [curve.at(chunk).value[0] for curve in curves]
+            if (beyond := unestimable(solution.solver, chunk)).any():
+                warn(
+                    "Some rows have a combination of values that the fit's sample lacks, so the "
+                    "models say nothing of them. Their predictions are null."
+                )
+            return [np.where(beyond, np.nan, found) for found in values]
+
+        return compute
+
+    return attach(
+        analysis,
+        NewRows(frame.lazy() if isinstance(frame, Partitions) else frame.clone(), query),
+        _distinct(outputs),
+        prepare,
+    )

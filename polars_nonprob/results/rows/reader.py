@@ -1,0 +1,180 @@
+"""Reading batches of any frame for row-by-row results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data import labels
+from polars_nonprob.data.changes import Baseline, changed
+from polars_nonprob.data.covariates import Covariate, Factor
+from polars_nonprob.data.dataset import Dataset
+from polars_nonprob.data.deferral import project
+from polars_nonprob.data.digest import Digest
+from polars_nonprob.data.origin import read_batches
+from polars_nonprob.data.query import BLANK, Query, transient_chunk
+from polars_nonprob.data.table import CHUNK_ROWS, Chunk
+from polars_nonprob.data.threads import ordered
+from polars_nonprob.data.variables import Frame, Side, column, unreadable
+from polars_nonprob.errors import InputError, listing
+from polars_nonprob.kernels.jit import Floats, Mask
+
+_Value = TypeVar("_Value")
+
+
+class Batch(NamedTuple):
+    """Some of a frame's own columns, the same rows as a chunk, and which rows have results."""
+
+    rows: pl.DataFrame
+    chunk: Chunk
+    usable: Mask
+
+    @property
+    def counted(self) -> Mask:
+        """The usable rows of positive weight."""
+        return self.usable & (self.chunk.count[0] > 0)
+
+
+@dataclass(frozen=True)
+class RowReader:
+    """Reads the rows of any frame as the fit read its own. It can be sent to a worker.
+
+    Attributes
+    ----------
+    fitted
+        Whether these are the rows that the fit used, rather than new ones.
+    digest
+        What is summed over the rows, if they may have changed.
+    exact
+        Whether the digest needs no waves.
+    """
+
+    query: Query
+    nulls: str
+    covariates: list[Covariate]
+    fitted: bool = False
+    digest: Digest | None = None
+    exact: bool = True
+
+    @classmethod
+    def of_new_rows(cls, data: Dataset, query: Query) -> RowReader:
+        """The reader of a frame that the fit has not seen."""
+        covariates = [data.covariate(variable, data.base) for variable in data.inputs.covariates]
+        return cls(query, data.inputs.options.nulls, covariates)
+
+    @property
+    def _where(self) -> str:
+        return self.query.side if self.fitted else "frame"
+
+    def map(
+        self, frame: Frame, names: Sequence[str], work: Callable[[Batch], _Value]
+    ) -> Iterator[tuple[_Value, Floats]]:
+        """What `work` gives for each batch with the columns `names`, and the batch's digest."""
+        # Under any other policy, a blank row is null in some required field.
+        flagged = self.nulls == "indicator" or not self.query.variables
+        read = [*self.query.expressions(), *([self.query.blank(everywhere=True)] * flagged)]
+        own = [column(name).alias(f"own{k}") for k, name in enumerate(names)]
+        selected = frame.lazy().select(*read, *own)
+        if isinstance(frame, pl.LazyFrame):
+            batches = read_batches(selected, self._where)
+        else:
+            try:
+                batches = selected.collect(engine="in-memory").iter_slices(CHUNK_ROWS)
+            except pl.exceptions.PolarsError as error:
+                raise unreadable(error, self._where) from error
+        return ordered(partial(self._apply, names, work), batches)
+
+    def _apply(
+        self, names: Sequence[str], work: Callable[[Batch], _Value], read: pl.DataFrame
+    ) -> tuple[_Value, Floats]:
+        rows = project(read, read.columns[read.width - len(names) :])
+        if names:
+            rows.columns = list(names)
+        with np.errstate(all="ignore"):
+            batch, sums = Batch(rows, *self._usable(read)), np.zeros(0)
+            if self.digest is not None:
+                sums = self.digest.sums(batch.chunk, batch.counted, waves=not self.exact)
+            return work(batch), sums
+
+    def _usable(self, batch: pl.DataFrame) -> tuple[Chunk, Mask]:
+        query = self.query
+        chunk, kept = transient_chunk(query, batch), np.ones(batch.height, bool)
+        columns = {name: batch.get_column(str(i)) for i, name in enumerate(query.variables)}
+        nulls = {name: _nulls(series) for name, series in columns.items()}
+        for name in query.required:
+            kept &= ~nulls[name]
+        if BLANK in batch.columns:
+            kept &= ~batch.get_column(BLANK).to_numpy()
+        counted, strict = chunk.count[0] > 0, not self.fitted and self.nulls == "error"
+        for found in self.covariates:
+            name = query.field(found.variable)
+            unknown = _unknown(found, chunk, nulls[name])
+            if (wrong := unknown & counted & (kept | strict)).any():
+                self._refuse(found, columns[name].filter(pl.Series(wrong)).unique().to_list())
+            kept &= ~unknown
+        return chunk, kept
+
+    def _refuse(self, found: Covariate, values: list[Any]) -> None:
+        if self.fitted:
+            raise changed(self.query.side, f": {found.name!r} now has {listing(values)}")
+        near = ""
+        if isinstance(found, Factor):
+            near = labels.near_misses([v for v in values if isinstance(v, str)], found.labels)
+        raise InputError(
+            f"The frame has values of {found.name!r} that the fit has not seen or cannot use: "
+            f"{listing(values)}.{near} Recode them, or filter their rows out."
+        )
+
+
+@dataclass(frozen=True)
+class RowSource:
+    """A frame with its reader, and with the `baseline` that its rows must match, if any."""
+
+    frame: Frame
+    reader: RowReader
+    baseline: Baseline | None = None
+
+    @classmethod
+    def own(cls, data: Dataset, side: Side) -> RowSource:
+        """One of the fit's own sources."""
+        source, baseline = data.sources[side], data.baselines[side]
+        reader = replace(RowReader.of_new_rows(data, source.query), fitted=True)
+        if source.origin.fixed:
+            return cls(source.origin.frame, reader)
+        reader = replace(reader, digest=baseline.digest, exact=baseline.exact)
+        return cls(source.origin.frame, reader, baseline)
+
+    def map(self, names: Sequence[str], work: Callable[[Batch], _Value]) -> Iterator[_Value]:
+        """What `work` gives for each batch. The last comes only once the rows are found right."""
+        held, digests = list[_Value](), []
+        for value, sums in self.reader.map(self.frame, names, work):
+            yield from held
+            held = [value]
+            digests.append(sums)
+        self.require(digests)
+        yield from held
+
+    def batches(self, names: Sequence[str] = ()) -> Iterator[Batch]:
+        """The batches themselves, for work that must take them in turn."""
+        return self.map(names, lambda batch: batch)
+
+    def require(self, digests: Sequence[Floats]) -> None:
+        """Fail unless the digests of all batches add up to the fit's."""
+        if self.baseline is not None:
+            self.baseline.require_sums(np.sum(digests, axis=0) if digests else np.zeros(1))
+
+
+def _nulls(series: pl.Series) -> Mask:
+    return np.isnan(series.to_numpy()) if series.dtype.is_float() else series.is_null().to_numpy()
+
+
+def _unknown(found: Covariate, chunk: Chunk, nulls: Mask) -> Mask:
+    """Rows whose value the models have no column for."""
+    if isinstance(found, Factor):
+        return chunk[found] == len(found.labels)
+    return ~np.isfinite(chunk[found][0]) & ~(nulls & found.nulls)
