@@ -19,8 +19,23 @@ from polars_nonprob.namespace import Namespace
 from polars_nonprob.options.common import Common, CommonOptions
 
 PACKAGE = Path(pn.__file__).parent
-LAYERS = """errors caching options kernels data solve models inference results arguments methods
-namespace datasets released __init__""".split()
+LAYERS = [
+    "errors",
+    "caching",
+    "options",
+    "kernels",
+    "data",
+    "solve",
+    "models",
+    "inference",
+    "results",
+    "arguments",
+    "methods",
+    "namespace",
+    "datasets",
+    "released",
+    "__init__",
+]
 METHODS = sorted(path.parent.name for path in PACKAGE.glob("methods/*/__init__.py"))
 FUNCTIONS = [name for name in vars(Namespace) if name in pn.__all__]
 

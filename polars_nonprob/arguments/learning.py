@@ -36,8 +36,8 @@ def checked_penalty(inputs: Inputs, given: PenaltyLike, *, weights_alone: bool) 
     return penalty
 
 
-def checked_learner(inputs: Inputs, given: Any, argument: str, *, alone: bool) -> Learner:
-    """Check a scikit-learn estimator. With `alone`, it is the fit's only model."""
+def checked_learner(inputs: Inputs, given: Any, argument: str, *, alone_in: str | None) -> Learner:
+    """Check a scikit-learn estimator. `alone_in` names the function if it is its only model."""
     learner, variance = (
         given if isinstance(given, Learner) else Learner(given),
         inputs.options.variance,
@@ -49,10 +49,10 @@ def checked_learner(inputs: Inputs, given: Any, argument: str, *, alone: bool) -
     if not (
         variance is None
         or isinstance(variance, Bootstrap)
-        or (variance == "analytic" and not alone)
+        or (variance == "analytic" and not alone_in)
     ):
         raise OptionError(
-            f"variance={variance!r} is not valid for this estimator with a scikit-learn "
+            f"variance={variance!r} is not valid for {alone_in or 'this fit'} with a scikit-learn "
             f"{argument}. Only doubly_robust has an analytic standard error then. Use it, or "
             "variance=pn.Bootstrap(...) or None."
         )

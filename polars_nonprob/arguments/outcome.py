@@ -96,7 +96,9 @@ def glm(inputs: Inputs, terms: Terms, options: OutcomeOptions) -> Glm:
 def _learned(inputs: Inputs, terms: Terms, options: OutcomeOptions) -> OutcomeModel:
     from polars_nonprob.models.learners.cross_fitting import LearnedOutcome
 
-    learner = checked_learner(inputs, options.model, "model", alone=options.alone)
+    learner = checked_learner(
+        inputs, options.model, "model", alone_in="mass_impute" if options.alone else None
+    )
     family = options.family not in ("gaussian", "binomial" * learner.classifies) and options.family
     checks.unused("to a scikit-learn model", family=family, penalty=options.penalty)
     return LearnedOutcome(terms, learner)

@@ -66,7 +66,9 @@ def _learned(inputs: Inputs, terms: Terms, options: SelectionOptions) -> Selecti
 
     link = options.link != "logit" and options.link
     checks.unused("with a learner=", method=options.method, link=link, penalty=options.penalty)
-    learner = checked_learner(inputs, options.learner, "learner", alone=options.alone)
+    learner = checked_learner(
+        inputs, options.learner, "learner", alone_in="ipw" if options.alone else None
+    )
     if not learner.classifies:
         raise OptionError(f"learner={learner.estimator!r} must be a classifier.")
     return LearnedPropensity(terms, learner)

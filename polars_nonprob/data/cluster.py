@@ -7,9 +7,10 @@ each partition, so Dask places the work and redoes what a lost worker held.
 from __future__ import annotations
 
 import math
+import os
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -30,7 +31,7 @@ from polars_nonprob.data.store import fits_in_memory
 from polars_nonprob.data.table import Chunk, Reweighting, Segment, Table, add
 from polars_nonprob.data.threads import check_cancelled, progress_bar, serially
 from polars_nonprob.data.variables import Frame, Partitions, Side, column, unreadable
-from polars_nonprob.errors import OptionError, ResourceError, require
+from polars_nonprob.errors import InputError, OptionError, ResourceError, require
 from polars_nonprob.options.config import Settings, settings, using
 
 _Value = TypeVar("_Value")
@@ -236,7 +237,14 @@ class Unread:
     query: pl.LazyFrame
 
 
-def _height(side: Side, frame: Unread) -> int:
+def _height(side: Side, sizes: Mapping[str, int], frame: Unread) -> int:
+    """Count the rows, on a worker that must have the files that the client has."""
+    for path, size in sizes.items():
+        if not os.path.isfile(path) or os.path.getsize(path) != size:
+            raise InputError(
+                f"A worker does not find the {side}'s file {path!r} as the client does. Scan it by "
+                "an absolute path that all workers can reach."
+            )
     try:
         return int(frame.query.select(pl.len()).collect().item())
     except (pl.exceptions.PolarsError, OSError) as error:
@@ -253,10 +261,12 @@ def split(origin: Origin, side: Side, client: Any) -> list[Unread] | None:
         return _ranges(given, given.height, client)
     if not origin.plan.sliceable:
         return None
-    if " SCAN [" not in given.explain(optimized=False):
+    if not origin.plan.external:
         # Each slice of the query would take all of its rows in memory along.
         return None
-    (rows,) = results(run_tasks(client, partial(_height, side), [Unread(given)]), False, "")
+    assert origin.watch is not None
+    sizes = {path: stamp[0] for path, stamp in origin.watch.stamps.items()}
+    (rows,) = results(run_tasks(client, partial(_height, side, sizes), [Unread(given)]), False, "")
     return _ranges(given, rows, client, seeks(given))
 
 

@@ -204,7 +204,7 @@ def covariate(variable: Variable, seen: Mapping[Side, Seen]) -> Covariate:
         number = Number(variable, seen)
         if all(m.low >= 0 and m.high <= 1 for m in number.moments.values()):
             return number
-    as_factor = f" If the values are codes, write C({variable.name})."
+    as_factor = f" If the values are codes, write C({variable.name}), and if ids, leave it out."
     for side, entry in coded.items():
         if entry.dtype == pl.String:
             labels.refuse_numbers_as_text(variable.name, entry.levels or (), side, as_factor)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -16,8 +16,13 @@ from polars_nonprob.errors import InputError
 from polars_nonprob.kernels.hashing import Interner, hash_rows
 from polars_nonprob.kernels.jit import Codes, Integers
 
-if TYPE_CHECKING:
-    from polars_nonprob.data.totals import KnownTotals
+
+class Listed(Protocol):
+    """Totals, which list cells that no row of the reference shows."""
+
+    def cells(self, factors: Sequence[Factor], names: Sequence[str]) -> set[tuple[int, ...]]:
+        """The combinations of levels that have a total in the term of the variables `names`."""
+
 
 Cell = tuple[int, ...]
 # Combinations with a baseline level have no column, so a cross may have more cells than columns.
@@ -57,7 +62,7 @@ class Crosses:
     """
 
     tables: Tables
-    totals: KnownTotals | None
+    totals: Listed | None
     units: float
 
     def cells(self, factors: Sequence[Factor], names: Sequence[str]) -> Cells:

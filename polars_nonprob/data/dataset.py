@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from polars_nonprob.data.references import Survey, Totals
 from polars_nonprob.data.sources import Reading, Source, SurveySource, apply_null_policy
 from polars_nonprob.data.table import Tables
 from polars_nonprob.data.terms import Terms
+from polars_nonprob.data.threads import on_callers_thread
 from polars_nonprob.data.totals import KnownTotals
 from polars_nonprob.data.variables import SIDES, Side, Variable
 from polars_nonprob.errors import InputError, counted, warn
@@ -123,7 +125,9 @@ class Dataset:
 
     def beside(self, inputs: Inputs) -> Dataset:
         """The same sample with another reference."""
-        self._beside.append(Dataset(inputs, self.sources["sample"].origin))
+        self._beside.append(
+            on_callers_thread(partial(Dataset, inputs, self.sources["sample"].origin))
+        )
         return self._beside[-1]
 
     def _check_sizes(self, pop_size: float | None) -> None:
@@ -164,7 +168,7 @@ class Dataset:
             known = [readings[side], *self._further[side]]
             found = next((reading for reading in known if reading.has(variables)), None)
             if found is None:
-                found = self.sources[side].read(variables)
+                found = on_callers_thread(partial(self.sources[side].read, variables))
                 if not self.sources[side].origin.fixed:
                     self.baselines[side].require(found)
                 self._further[side] = [found, *self._further[side]][:_READINGS_KEPT]
@@ -189,7 +193,7 @@ class Dataset:
             origin = self.sources[side].origin
             if origin.watch is None:
                 continue
-            unseen = origin.plan.opaque and not origin.watch.stamps and not origin.fixed
+            unseen = origin.plan.external and not origin.watch.stamps and not origin.fixed
             if origin.watch.later() or (side == unwatched and unseen):
                 self._read_again(side)
         if self.base.totals:

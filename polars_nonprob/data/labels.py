@@ -105,7 +105,7 @@ def refuse_numbers_as_text(name: str, values: Collection[Any], where: str, remed
 def refuse_many_levels(variable: Variable, values: Collection[Any], where: str) -> NoReturn:
     """Fail for a factor that would give too many columns."""
     if variable.role != "factor":
-        refuse_numbers_as_text(variable.name, values, where, "")
+        refuse_numbers_as_text(variable.name, values, where, " If it is an id, leave it out.")
     raise InputError(
         f"{variable.name!r} has at least {len(values):,} levels in the {where}, such as "
         f"{listing(list(values)[:3])}, and a model may have {MAX_COLUMNS:,} columns. If it is an "

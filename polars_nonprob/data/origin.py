@@ -10,6 +10,7 @@ import io
 import os
 import pickle
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ from polars_nonprob.data.variables import Frame, Partitions, Side, side_by_side,
 
 # The copy is read far less often than the arrays of the passes.
 _BUDGET_SHARE = 1 / 4
+_MOST_CHECKSUMMED = 1 << 30
 
 
 def read_batches(frame: pl.LazyFrame, where: str) -> Iterator[pl.DataFrame]:
@@ -40,15 +42,29 @@ def read_batches(frame: pl.LazyFrame, where: str) -> Iterator[pl.DataFrame]:
 class Watch:
     """Notices when the files of a query have been written."""
 
-    def __init__(self, frame: pl.LazyFrame) -> None:
+    def __init__(self, frame: pl.LazyFrame, by_content: bool = False) -> None:
+        """With `by_content`, files of moderate size may be written again with the same bytes."""
         self.frame, self.stamps = frame, stamps(frame)
+        small = sum(stamp[0] for stamp in self.stamps.values()) <= _MOST_CHECKSUMMED
+        self._sums = list(map(_checksum, self.stamps)) if by_content and small else None
 
     def later(self) -> Watch | None:
         """A new watch if some file is not as it was. Files that are all gone have not changed."""
-        if not any(map(os.path.exists, self.stamps)):
+        if not any(map(os.path.exists, self.stamps)) or stamps(self.frame) == self.stamps:
             return None
-        now = Watch(self.frame)
-        return None if now.stamps == self.stamps else now
+        now = Watch(self.frame, self._sums is not None)
+        if self._sums is None or self._sums != now._sums:
+            return now
+        self.stamps = now.stamps
+        return None
+
+
+def _checksum(path: str) -> tuple[str, int]:
+    found = 0
+    with suppress(OSError), open(path, "rb") as file:
+        while block := file.read(1 << 22):
+            found = zlib.crc32(block, found)
+    return path, found
 
 
 @dataclass(frozen=True)
@@ -104,7 +120,7 @@ class Origin:
         self.given, self._query, self._progress, self._spread = given, query, progress, spread
         eager = isinstance(given, pl.DataFrame)
         self.plan = QueryPlan() if eager else QueryPlan.of(given.lazy())
-        self.watch = None if eager else Watch(given.lazy())
+        self.watch = None if eager else Watch(given.lazy(), not self.plan.repeatable)
         noisy = {} if spread else _noisy(query)
         self.kept = {source: uuid.uuid4().hex for source in noisy}
         self._copy = None

@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import polars as pl
 
@@ -55,11 +56,14 @@ class QueryPlan:
         Also, its slices may be read apart, in other processes.
     opaque
         Some of its rows come from Python code, of which nothing is known.
+    external
+        Not all of them are in memory.
     """
 
     repeatable: bool = True
     sliceable: bool = True
     opaque: bool = False
+    external: bool = False
 
     @classmethod
     def of(cls, frame: pl.LazyFrame) -> QueryPlan:
@@ -80,6 +84,7 @@ class QueryPlan:
             known and steps <= _ROW_BY_ROW | _UNSLICED,
             known and steps <= _ROW_BY_ROW,
             "streaming-python-scan" in steps,
+            any("scan" in step for step in steps),
         )
 
 
@@ -108,7 +113,7 @@ def _scanned(frame: pl.LazyFrame, walker: Any, seen: set[int]) -> Iterator[str]:
     except NotImplementedError:
         node = None
         yield from _ipc_files(frame)
-    yield from map(str, getattr(node, "paths", ()))
+    yield from map(_local_path, map(str, getattr(node, "paths", ())))
     if type(node).__name__ == "PythonScan":
         source = getattr(getattr(node, "options", [None])[0], "io_source", None)
         for upstream in source.upstream if isinstance(source, Deferred) else ():
@@ -119,10 +124,15 @@ def _scanned(frame: pl.LazyFrame, walker: Any, seen: set[int]) -> Iterator[str]:
             yield from _scanned(frame, walker, seen)
 
 
+def _local_path(path: str) -> str:
+    return unquote(urlsplit(path).path) if path.startswith("file:") else path
+
+
 def _ipc_files(frame: pl.LazyFrame) -> Iterator[str]:
     """Polars names only the first of many IPC files, so its like nearby stand for the rest."""
     for named, others in _IPC_SCAN.findall(frame.explain(optimized=False)):
-        paths = [named] if os.path.exists(named) else named.split(", ")
+        whole = os.path.exists(_local_path(named))
+        paths = list(map(_local_path, [named] if whole else named.split(", ")))
         yield from paths
         if others:
             first = Path(paths[0])

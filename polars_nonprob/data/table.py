@@ -9,7 +9,7 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -17,7 +17,7 @@ import polars as pl
 
 from polars_nonprob.caching import cached_property
 from polars_nonprob.data.store import Store
-from polars_nonprob.data.threads import check_cancelled, ordered, progress_bar
+from polars_nonprob.data.threads import check_cancelled, on_own_thread, ordered, progress_bar
 from polars_nonprob.data.variables import Field, Side
 from polars_nonprob.kernels.jit import Floats
 
@@ -151,7 +151,7 @@ class Table:
 
         def run(segment: Segment) -> _Value:
             with np.errstate(all="ignore"):
-                return work(Chunk(segment, self.reweighting))
+                return on_own_thread(partial(work, Chunk(segment, self.reweighting)))
 
         if len(self.segments) == 1:
             check_cancelled()

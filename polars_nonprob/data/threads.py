@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import queue
 import sys
 import threading
 import weakref
@@ -14,6 +15,7 @@ from functools import cache
 from itertools import chain, islice
 from typing import TypeVar
 
+import numpy as np
 import polars as pl
 
 from polars_nonprob.options.config import settings
@@ -133,12 +135,50 @@ def _watched(
     yield from make()
 
 
+def on_foreign_thread() -> bool:
+    """Whether the caller's thread is not one that Python made, as Polars' are not."""
+    return isinstance(threading.current_thread(), threading._DummyThread)
+
+
 def on_own_thread(work: Callable[[], _Result]) -> _Result:
-    """Run `work` on a thread that Python made, if the caller's is another's, such as Polars'."""
-    if not isinstance(threading.current_thread(), threading._DummyThread):
+    """Do numerical work on a thread that Python made, which has enough stack for OpenBLAS.
+
+    A user may fit inside an expression, on each of Polars' threads at once. A query from another
+    thread would then find none free, so `work` must hand any to `on_callers_thread`.
+    """
+    if not on_foreign_thread():
         return work()
+    errands = queue.SimpleQueue[Callable[[], None] | None]()
+
+    def run() -> _Result:
+        _local.errands = errands
+        try:
+            with np.errstate(all="ignore"):
+                return work()
+        finally:
+            errands.put(None)
+
     with ThreadPoolExecutor(1, "nonprob-fit") as executor:
-        return executor.submit(work).result()
+        future = executor.submit(run)
+        for errand in iter(errands.get, None):
+            errand()
+        return future.result()
+
+
+def on_callers_thread(work: Callable[[], _Result]) -> _Result:
+    """Within `on_own_thread`, have the thread that waits do some work with Polars."""
+    if (errands := getattr(_local, "errands", None)) is None:
+        return work()
+    future = Future[_Result]()
+
+    def errand() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    errands.put(errand)
+    return future.result()
 
 
 def shielded(work: Callable[[], _Result]) -> _Result:
@@ -151,7 +191,11 @@ def shielded(work: Callable[[], _Result]) -> _Result:
 
     with ThreadPoolExecutor(1, "nonprob-fit") as executor:
         try:
-            return executor.submit(watched, weakref.ref(waiting)).result()
+            future = executor.submit(watched, weakref.ref(waiting))
+            # The signal may go to another thread, and then does not end a wait.
+            while not wait([future], 0.05).done:
+                pass
+            return future.result()
         finally:
             del waiting
 

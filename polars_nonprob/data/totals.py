@@ -18,6 +18,7 @@ from polars_nonprob.data.origin import Watch
 from polars_nonprob.data.references import Totals, find_margin
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import Segment, Table
+from polars_nonprob.data.threads import on_callers_thread
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, listing
 from polars_nonprob.kernels.matrix import Matrix
@@ -31,12 +32,28 @@ class KnownTotals:
 
     def __init__(self, totals: Totals) -> None:
         self._given, self._watch = totals, None if totals.query is None else Watch(totals.query)
-        self.size, self._read = totals.size, totals.margins()
+        self.size, self._read = totals.size, on_callers_thread(totals.margins)
+        #: The population's size, or None if the totals do not give it.
+        self.stated_size: float | None = totals.size
         self.margins = dict(self._read)
+        self._make_table()
+
+    def _make_table(self) -> None:
         self._store = Store()
         self._store.put(((0, 0), "count"), np.array([self.size]))
         segment = Segment((0, 0), 1, "reference", frozenset(), {}, self._store)
         self.table = Table("reference", [segment], 1, True)
+
+    def scale_to(self, size: float) -> None:
+        """Make all totals those of a population of this size, before any is used."""
+        factor, self.size = size / self.size, size
+        self.margins = {
+            name: {level: factor * total for level, total in margin.items()}
+            if isinstance(margin, Mapping)
+            else factor * margin
+            for name, margin in self.margins.items()
+        }
+        self._make_table()
 
     def require_unchanged(self) -> None:
         """Fail if the totals come from files that now give others."""

@@ -57,7 +57,6 @@ class CommonOptions:
             )
         if self.pop_size is not None:
             checks.between("pop_size", self.pop_size, 0)
-            object.__setattr__(self, "pop_size", float(self.pop_size))
         checks.choice("nulls", self.nulls, Nulls)
         checks.whole("seed", self.seed, 0)
         object.__setattr__(self, "seed", int(self.seed))

@@ -30,12 +30,17 @@ class Learner:
     def __post_init__(self) -> None:
         checks.whole("folds", self.folds, 2)
         methods = ("fit", "predict", "get_params")
-        if isinstance(self.estimator, type) or not all(hasattr(self.estimator, m) for m in methods):
+        if isinstance(self.estimator, type) or not all(
+            hasattr(type(self.estimator), m) for m in methods
+        ):
             raise OptionError(
                 f"{self.estimator!r} is not a model. Give a scikit-learn estimator, or as an "
                 "outcome model pn.NN(), pn.PMM() or pn.Loess()."
             )
-        if self.classifies and not hasattr(self.estimator, "predict_proba"):
+        # Until it is fitted, stacking hides the methods of its default final estimator.
+        given = self.estimator.get_params()
+        hidden = any(k.endswith("final_estimator") and v is None for k, v in given.items())
+        if self.classifies and not (hidden or hasattr(self.estimator, "predict_proba")):
             raise OptionError(
                 f"{self.estimator!r} has no predict_proba. Use one with probabilities."
             )

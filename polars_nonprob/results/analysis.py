@@ -60,7 +60,7 @@ class Analysis:
         data, options = Dataset(self.inputs), self.options
         data.require_records(self.expected or {})
         control = Control(options.tol, options.max_iter, options.seed, self.starts())
-        return Solution(data, self.estimator, control)
+        return on_own_thread(partial(Solution, data, self.estimator, control))
 
     @property
     def solution(self) -> Solution | None:
@@ -102,11 +102,8 @@ class Analysis:
     def _in_turn(self, work: Callable[[], _Value]) -> _Value:
         """The results of one fit take turns, each on all threads."""
 
-        def locked() -> _Value:
-            with self._lock, np.errstate(all="ignore"):
-                return work()
-
-        return on_own_thread(locked)
+        with self._lock, np.errstate(all="ignore"):
+            return work()
 
     def frame(
         self, schema: Mapping[str, Any], compute: Callable[[Solution], pl.DataFrame]

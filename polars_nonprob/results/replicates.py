@@ -107,7 +107,7 @@ def replicate_weights(analysis: Analysis, name: str) -> Frame:
     schema = analysis.inputs.schemas["sample"]
     require_free(dict.fromkeys(names, "name"), schema, "sample")
     if not analysis.inputs.lazy:
-        return on_own_thread(lambda: pl.concat(_batches(analysis, variance, names, list(schema))))
+        return pl.concat(_batches(analysis, variance, names, list(schema)))
 
     def padded(wanted: list[str]) -> Iterator[pl.DataFrame]:
         own = [name for name in wanted if name in schema]
@@ -134,7 +134,9 @@ def _batches(
         chunk, drawn = batch.chunk, batch.counted
         draw = export.next_rows(chunk[solution.data.keys["sample"]][drawn], chunk.count[0][drawn])
         work = partial(_weights, solution, variance.replicator(solution), chunk, drawn, draw)
-        return np.concatenate(list(ordered(work, variance.replicator(solution).batches)))
+        return np.concatenate(
+            on_own_thread(lambda: list(ordered(work, variance.replicator(solution).batches)))
+        )
 
     failed, source, export = analysis.run(ready, "sample")
     for batch in source.batches(own):

@@ -15,6 +15,7 @@ from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.dataset import Dataset
 from polars_nonprob.data.layout import Columns, Layout
 from polars_nonprob.data.table import Chunk, Tables, ones
+from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import Side
 from polars_nonprob.errors import ConvergenceError, OptionError, listing, suggestion
 from polars_nonprob.kernels.jit import Floats, Mask
@@ -107,13 +108,13 @@ class Solver:
     def memo(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         """Compute something once for these weights."""
         if key not in self._memo:
-            self._memo[key] = compute()
+            self._memo[key] = on_own_thread(compute)
         return self._memo[key]
 
     def passing(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         """As `memo`, for something as large as the rows: replicates forget it after `holding`."""
         if key not in self._passing:
-            self._passing[key] = compute()
+            self._passing[key] = on_own_thread(compute)
         return self._passing[key]
 
     def once(self, key: Hashable, compute: Callable[[Solver], _Value]) -> _Value:

@@ -216,3 +216,20 @@ def test_other_code_solves_again_and_checks_the_rows(world, tmp_path, monkeypatc
     for change in ("shifted", "shuffled", "one removed", "one value"):
         write(CHANGES[change](world.sample), path)
         assert_changed(pickle.loads(pickle.dumps(pickle.loads(stored))), {"mean": pn.Fit.mean})
+
+
+@pytest.mark.parametrize("kind", ["parquet", "ipc"])
+def test_a_file_named_by_its_url(world, tmp_path, kind):
+    path = write(world.sample, tmp_path / f"a.{kind}")
+    fit = robust(getattr(pl, f"scan_{kind}")(path.as_uri()), world.survey)
+    fit.mean().collect()
+    write(CHANGES["shifted"](world.sample), path)
+    assert_changed(fit)
+
+
+def test_the_same_bytes_are_no_change_for_a_query_of_random_rows(world, tmp_path):
+    path = write(world.sample, tmp_path / "a.csv")
+    fit = robust(scan(path).filter(pl.int_range(pl.len()).shuffle() < 600), world.survey)
+    before = fit.weights().collect()
+    write(world.sample, path)
+    assert fit.weights().collect().equals(before)

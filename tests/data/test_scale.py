@@ -256,6 +256,15 @@ def test_a_fit_on_a_cluster_is_pickled_without_it(large, client, tmp_path, kind)
     assert_same(estimates(pickle.loads(stored)), before)
 
 
+def test_a_path_that_the_workers_do_not_share(world, client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    world.sample.write_parquet("a.parquet")
+    with pytest.raises(pn.InputError, match="absolute path"):
+        estimates(fitted("ipw", world, pl.scan_parquet("a.parquet"), engine=client))
+    fit = fitted("ipw", world, pl.scan_parquet(tmp_path / "a.parquet"), engine=client)
+    assert_same(estimates(fit), estimates(fitted("ipw", world, world.sample)))
+
+
 def dying(weight, inverse, chunk):
     """Kill the worker at a short last batch, after the others have been written."""
     if chunk.size < CHUNK_ROWS:

@@ -40,6 +40,7 @@ def test_odds_become_propensities(world):
         )
 
 
+@pytest.mark.filterwarnings("ignore:Under the learner's weights")
 def test_no_row_is_predicted_from_itself(world):
     fit = robust(world, model=KNeighborsRegressor(1), learner=DummyClassifier())
     # A model that had seen the rows would leave no residual, and so no variance from the sample.

@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 import polars_nonprob as pn
-from polars_nonprob.results.rows import subsample
+from polars_nonprob.data import origin
+from polars_nonprob.results.rows import reader
 from tests.support import TERMS, assert_same
 
 
@@ -28,13 +29,13 @@ def test_the_draw_ignores_order_batches_and_laziness(world, monkeypatch):
     assert drawn.schema == world.sample.schema
     assert drawn.n_unique() == 60
     assert not drawn.equals(fit.subsample(60, seed=1))
-    monkeypatch.setattr(subsample, "CHUNK_ROWS", 50)
+    monkeypatch.setattr(origin, "CHUNK_ROWS", 50)
     lazy = fit.update(frame=world.sample.reverse().lazy()).subsample(60)
     assert_same(lazy.collect().reverse(), drawn)
 
 
 def test_cells_are_drawn_in_proportion_across_batches(world, monkeypatch):
-    monkeypatch.setattr(subsample, "CHUNK_ROWS", 50)
+    monkeypatch.setattr(reader, "CHUNK_ROWS", 50)
     drawn = pn.poststratify(world.sample, on="g", reference=world.totals).subsample(300)
     found, wanted = (f["g"].value_counts().sort("g")["count"] for f in (drawn, world.population))
     assert drawn.height == 300

@@ -67,6 +67,15 @@ def test_models_and_products_run_on_threads_of_our_own(world, engine, monkeypatc
     assert threads and not any(isinstance(thread, threading._DummyThread) for thread in threads)
 
 
+def finishes(script, threads):
+    environment = {"POLARS_MAX_THREADS": str(threads), "PYTHONPATH": str(PACKAGE.parent)}
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    done = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+
+
 def test_nested_results_finish_on_one_thread():
     script = """
         import polars as pl, polars_nonprob as pn
@@ -81,7 +90,26 @@ def test_nested_results_finish_on_one_thread():
             assert many["len"].to_list() == [data.sample.height] * 3
             assert rows.filter(pl.col("y") > 0).head(2).collect(engine=engine).height == 2
     """
-    environment = os.environ | {"POLARS_MAX_THREADS": "1", "PYTHONPATH": str(PACKAGE.parent)}
-    command = [sys.executable, "-c", textwrap.dedent(script)]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
+    finishes(script, threads=1)
+
+
+def test_fits_inside_expressions_fill_all_of_polars_threads():
+    script = """
+        import polars as pl, polars_nonprob as pn
+        data = pn.datasets.simulate()
+        census = pn.Population(data.population)
+        def estimate(rows):
+            first = pn.ipw(rows, "y", selection="x1", reference=data.survey)
+            fit = pn.calibrate(rows, "y", on="x1", reference=census, base_weights=first)
+            fit = fit.update(variance=pn.Bootstrap(3))
+            results = fit.weights(), fit.replicate_weights(), fit.coefficients(), fit.summary()
+            return fit.mean(by=pl.col("x1") > 0)["estimate"].sum() + sum(map(len, results))
+        each = pl.struct("x1", "y").map_batches(
+            lambda s: estimate(s.struct.unnest()), pl.Float64, returns_scalar=True
+        )
+        expected = sum(map(estimate, data.sample.partition_by("region")))
+        for engine in ("streaming", "in-memory"):
+            found = data.sample.lazy().group_by("region").agg(each).collect(engine=engine)
+            assert abs(found["x1"].sum() - expected) < 1e-9
+    """
+    finishes(script, threads=2)

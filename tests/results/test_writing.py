@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 
 import polars as pl
 import pytest
@@ -52,6 +53,7 @@ def failing(*arguments):
 
 def interrupting(*arguments):
     os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(0.5)
     return [arguments[-1].count[0]] * 2
 
 
@@ -89,3 +91,17 @@ def test_a_move_that_fails_is_undone(fit, tmp_path, monkeypatch, step):
     with pytest.raises(pn.ResourceError, match="disk has gone"):
         fit.write_weights(tmp_path, "w", overwrite=True)
     assert contents(tmp_path) == before
+
+
+def test_partitions_in_subfolders_count_as_the_folders_files(fit, tmp_path):
+    (before := fit.weights().lazy().collect()).write_parquet(tmp_path, partition_by="g")
+    with pytest.raises(pn.OptionError, match="overwrite=True"):
+        fit.write_weights(tmp_path)
+    fit.write_weights(tmp_path, overwrite=True)
+    assert_same(pl.read_parquet(tmp_path), before)
+
+
+def test_python_objects_are_named(world, tmp_path):
+    sample = world.sample.with_columns(pl.Series("note", [{}] * world.sample.height, pl.Object))
+    with pytest.raises(pn.InputError, match="objects in 'note'"):
+        pn.ipw(sample, selection=TERMS, reference=world.survey).write_weights(tmp_path)

@@ -12,7 +12,7 @@ from polars_nonprob.data.dataset import View
 from polars_nonprob.data.design import in_fixed_order
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk, GivenWeights, Table, Tables
-from polars_nonprob.data.threads import ordered, progress_bar
+from polars_nonprob.data.threads import on_foreign_thread, on_own_thread, ordered, progress_bar
 from polars_nonprob.errors import ConvergenceError, InputError, warn
 from polars_nonprob.inference.replicates.draws import CellDraws, Cells, RowDraws, SamplingFactor
 from polars_nonprob.inference.replicates.plans import ReplicatePlan, make_plan
@@ -135,6 +135,8 @@ class Replicator:
         `finer` tells apart the sample's rows as far as the statistic does. With `further`, it
         solves models on these finer rows.
         """
+        if on_foreign_thread():
+            return on_own_thread(partial(self.run, statistic, view, finer, further))
         same = view.readings == self.full.data.base.readings and not finer.parts
         weighting = self.base if same else self._weighting(view, finer)
         own_draws = isinstance(weighting.draws, RowDraws) and not _same_rows(

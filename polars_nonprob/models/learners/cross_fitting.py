@@ -22,10 +22,11 @@ from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.errors import InputError, counted, require, warn
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
+from polars_nonprob.models.chaining import column_totals
 from polars_nonprob.models.curves import AtMost, Curve, Response, Values
 from polars_nonprob.models.folds import FoldKeys, deal
 from polars_nonprob.models.outcome.model import OutcomeModel
-from polars_nonprob.models.overlap import review_weights
+from polars_nonprob.models.overlap import review_weights, summarise
 from polars_nonprob.models.selection.model import SelectionModel
 from polars_nonprob.options.learner import Learner
 from polars_nonprob.solve.rank import require_levels
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
 
 # Predictions that are shrunk by less than this leave an interval most of its coverage.
 _MOST_SLOPE = 1.1
+# A standardised difference that counts as balanced, beyond what chance explains.
+_MOST_GAP = 0.1
+
 # Equal rows that make up more of the sample than this are a cell, whatever the reference holds.
 _MOST_COPIED = 0.05
 # The cells of a population are cut into about as many rows as the sample has, and at least these.
@@ -290,6 +294,32 @@ class LearnedPropensity(SelectionModel):
     def review(self, solver: Solver) -> None:
         # The copies were trained on the reference's rows, so their values there say little.
         review_weights(solver, self.weight(solver), on_reference=False)
+        _review_balance(
+            solver, _prepared(solver, self.terms, None, self.learner.folds)[0], self.weight(solver)
+        )
+
+
+def _review_balance(solver: Solver, features: Features, weight: Curve) -> None:
+    """Warn if the weights clearly miss the reference's means, as uncalibrated chances make them."""
+    layout, tables, design = features.layout, solver.tables, solver.data.base.design
+    found, moments = (
+        column_totals(tables.sample, layout, weight),
+        solver.layout_moments(layout, "reference"),
+    )
+    sd = np.sqrt(np.maximum(np.diag(moments.metric) - moments.mean**2, 1e-12))
+    gaps, noise = (
+        np.abs(found / found[0] - moments.mean) / sd,
+        1 / summarise(solver, weight).effective_size,
+    )
+    if design is not None:
+        noise += (design.weight**2).sum() / design.weight.sum() ** 2
+    if gaps.max() > _MOST_GAP + 3 * np.sqrt(noise):
+        warn(
+            f"Under the learner's weights, {layout.names[gaps.argmax()]!r} is still "
+            f"{gaps.max():.2f} standard deviations from the reference, so the estimate may be "
+            "biased. Its probabilities may be poorly calibrated: wrap it in "
+            "CalibratedClassifierCV, or use a more flexible one."
+        )
 
 
 def _reference_rows(solver: Solver, features: Features, units: _Units) -> tuple[Floats, Floats]:

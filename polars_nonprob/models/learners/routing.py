@@ -14,7 +14,7 @@ from typing import Any
 from sklearn import config_context, ensemble
 from sklearn.base import is_classifier, is_regressor
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, RANSACRegressor, RidgeCV
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest, MetadataRouter, get_routing_for_object
@@ -180,6 +180,10 @@ class Routing:
     def _within(self, model: Any, needed: bool) -> None:
         if isinstance(model, TransformedTargetRegressor) and model.regressor is None:
             model.regressor = LinearRegression()
+        if isinstance(model, RANSACRegressor) and model.estimator is None:
+            model.estimator = LinearRegression()
+        if getattr(model, "final_estimator", "") is None:
+            model.final_estimator = LogisticRegression() if is_classifier(model) else RidgeCV()
         if hasattr(model, "scoring"):
             self._scoring(model, needed)
         if isinstance(model, ensemble.BaggingClassifier | ensemble.BaggingRegressor):

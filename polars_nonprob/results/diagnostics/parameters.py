@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import polars as pl
 
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.variance import Combinations, Variance
 from polars_nonprob.kernels.jit import Floats, Mask
@@ -59,7 +61,10 @@ def combinations(
 ) -> list[tuple[Floats, Floats]]:
     """For each block, the `Combinations` of its coefficients and their variances."""
     wanted = Combinations(blocks, matrices, weights or [None] * len(matrices))
-    estimate, variance = wanted.values(solution.solver)[0], method.of_coefficients(solution, wanted)
+    estimate, variance = (
+        wanted.values(solution.solver)[0],
+        on_own_thread(partial(method.of_coefficients, solution, wanted)),
+    )
     cuts = np.cumsum([len(matrix) for matrix in matrices])[:-1]
     return list(zip(np.split(estimate, cuts), np.split(variance, cuts), strict=True))
 

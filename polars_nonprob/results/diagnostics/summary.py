@@ -46,7 +46,7 @@ def options(analysis: Analysis) -> dict[str, Any]:
         if isinstance(variance, Resampling)
         else variance,
         "nulls": analysis.inputs.options.nulls,
-        "pop_size": analysis.options.pop_size,
+        "pop_size": analysis.options.pop_size and float(analysis.options.pop_size),
         "seed": analysis.options.seed,
     }
 

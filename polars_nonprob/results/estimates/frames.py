@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import polars as pl
 
 from polars_nonprob.data.covariates import Factor, require_number
 from polars_nonprob.data.references import Survey
+from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import (
     Column,
     ColumnList,
@@ -100,7 +102,7 @@ class EstimateOptions:
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
         """A statistic with the fit's variance."""
-        return self.analysis.variance.spread(estimates, statistic, pairs)
+        return on_own_thread(partial(self.analysis.variance.spread, estimates, statistic, pairs))
 
     def frame(
         self,

@@ -197,8 +197,8 @@ class Fit(
         name, propensity
             As in `weights`.
         overwrite
-            Replace all Parquet files that the folder has, once the new ones are whole. Otherwise
-            they are an error. Other files stay.
+            Replace all Parquet files of the folder and of its ``key=value`` subfolders, once the
+            new ones are whole. Otherwise they are an error. Other files stay.
         """
         from polars_nonprob.results.rows.writing import write_weights
 

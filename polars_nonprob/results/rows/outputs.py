@@ -65,7 +65,10 @@ def require_weights(analysis: Analysis, result: str) -> None:
 
 def extended(outputs: Sequence[str], compute: Compute, batch: Batch) -> pl.DataFrame:
     """A batch's own columns, and the outputs."""
-    values = (np.where(batch.usable, found, np.nan) for found in compute(batch.chunk))
+    values = (
+        np.where(batch.usable, found, np.nan)
+        for found in on_own_thread(partial(compute, batch.chunk))
+    )
     new = [pl.Series(name, v, nan_to_null=True) for name, v in zip(outputs, values, strict=True)]
     return side_by_side([*batch.rows.get_columns(), *new])
 
@@ -129,13 +132,9 @@ def attach(
     held = frame.get_columns() if isinstance(frame, pl.DataFrame) else []
     wanted = names if held else [*own, *names]
 
-    def made() -> pl.DataFrame:
-        parts = list(_batches(analysis, rows, names, prepare, wanted))
-        if not parts:
-            return _schema(analysis, rows, names).to_frame()
-        return side_by_side([*held, *pl.concat(parts).get_columns()])
-
-    return on_own_thread(made)
+    if not (parts := list(_batches(analysis, rows, names, prepare, wanted))):
+        return _schema(analysis, rows, names).to_frame()
+    return side_by_side([*held, *pl.concat(parts).get_columns()])
 
 
 def weight_outputs(analysis: Analysis, name: str, propensity: str | None, result: str) -> list[str]:

@@ -19,7 +19,7 @@ from polars_nonprob.data.digest import Digest
 from polars_nonprob.data.origin import read_batches
 from polars_nonprob.data.query import BLANK, Query, transient_chunk
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk
-from polars_nonprob.data.threads import ordered
+from polars_nonprob.data.threads import on_foreign_thread, ordered
 from polars_nonprob.data.variables import Frame, Side, column, unreadable
 from polars_nonprob.errors import InputError, listing
 from polars_nonprob.kernels.jit import Floats, Mask
@@ -87,7 +87,8 @@ class RowReader:
                 batches = selected.collect(engine="in-memory").iter_slices(CHUNK_ROWS)
             except pl.exceptions.PolarsError as error:
                 raise unreadable(error, self._where) from error
-        return ordered(partial(self._apply, names, work), batches)
+        # The work includes Polars' own, which must stay on a thread of Polars that asks for it.
+        return (map if on_foreign_thread() else ordered)(partial(self._apply, names, work), batches)
 
     def _apply(
         self, names: Sequence[str], work: Callable[[Batch], _Value], read: pl.DataFrame

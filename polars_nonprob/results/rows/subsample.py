@@ -74,7 +74,7 @@ def _size(solution: Solution, weight: Curve, size: int | None) -> int:
     if spread.moments.low < 0:
         raise InputError(
             f"subsample() needs weights that are not negative, and one is {spread.moments.low:g}. "
-            "Use method='raking', or bounds=."
+            "Fit without what causes them: linear calibration, or bias_correction=True."
         )
     most = max(1, math.floor(spread.total / spread.moments.high * (1 + 1e-12)))
     if size is not None and size > most:

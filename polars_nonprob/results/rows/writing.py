@@ -17,7 +17,7 @@ import polars as pl
 from polars_nonprob.data import plan
 from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.threads import check_cancelled, serially, shielded
-from polars_nonprob.errors import OptionError, ResourceError
+from polars_nonprob.errors import InputError, OptionError, ResourceError, listing
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.rows.outputs import (
@@ -35,6 +35,11 @@ def write_weights(
 ) -> list[Path]:
     """Write to a hidden folder, and move the files in place once all are whole."""
     outputs = weight_outputs(analysis, name, propensity, "write_weights()")
+    if objects := [k for k, kind in analysis.inputs.schemas["sample"].items() if kind == pl.Object]:
+        raise InputError(
+            f"Parquet cannot hold the Python objects in {listing(objects)}. Drop these columns "
+            "from the sample, or convert them."
+        )
     _require_room(analysis, folder, overwrite)
     return shielded(partial(_staged, analysis, outputs, folder, overwrite))
 
@@ -78,7 +83,9 @@ def _require_room(analysis: Analysis, folder: Path, overwrite: bool) -> None:
 
 
 def _parquet_files(folder: Path) -> list[Path]:
-    return [path for path in folder.glob("*.parquet") if path.is_file()]
+    """Those of the folder, and of its partitions such as ``region=north``."""
+    nested = (path for part in folder.glob("*=*") for path in part.rglob("*.parquet"))
+    return [path for path in [*folder.glob("*.parquet"), *nested] if path.is_file()]
 
 
 def _write(analysis: Analysis, outputs: list[str], staging: Path) -> list[Path]:
