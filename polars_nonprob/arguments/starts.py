@@ -41,7 +41,7 @@ def _starts_in_frame(frame: Frame, models: Sequence[str]) -> Starts:
     starts: dict[tuple[str, str | None], dict[str, float]] = {}
     rows = frame.lazy().select("model", "target", "term", "estimate").collect().rows()
     for model, target, term, estimate in rows:
-        if model in models:
+        if model in models and not (term == "Intercept" and estimate is None):
             starts.setdefault((model, target if model == "outcome" else None), {})[term] = estimate
     if not starts:
         raise OptionError(f"start has no rows for the models {listing(models)}. Leave it out.")

@@ -15,11 +15,12 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.answers import Outline
 from polars_nonprob.data.changes import changed
 from polars_nonprob.data.origin import Origin, read_batches
 from polars_nonprob.data.plan import seeks
@@ -40,13 +41,6 @@ _PARTITION_ROWS = 4_000_000
 _ROW_BYTES = 64
 # Cells that are this much fewer than their rows are sums themselves, and go to the client.
 _SHRINKAGE, _MOST_FETCHED = 20, 1 << 18
-
-
-class _Outline(NamedTuple):
-    """What the client knows of a segment."""
-
-    index: tuple[int, int]  # type: ignore[assignment]
-    size: int
 
 
 def on_worker(chosen: Settings, work: Callable[..., _Value], *arguments: Any) -> _Value:
@@ -122,8 +116,8 @@ def _digest(profile: Profile) -> list[float]:
     return [profile.rows, profile.weight, *numbers, *levels]
 
 
-def _describe(scanned: Scanned) -> tuple[Profile, bool, list[_Outline]]:
-    return scanned.profile, scanned.collapsed, [_Outline(s.index, s.size) for s in scanned.segments]
+def _describe(scanned: Scanned) -> tuple[Profile, bool, list[Outline]]:
+    return scanned.profile, scanned.collapsed, [Outline(s.index, s.size) for s in scanned.segments]
 
 
 def _segments(scanned: Scanned, digest: list[float]) -> list[Segment]:

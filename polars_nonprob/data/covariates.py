@@ -48,7 +48,11 @@ class Factor(Encoder[Codes]):
         For each source, its own value for each level that it has.
     weights
         For each source, the (levels,) weight of each level.
+    answers
+        For a column of the sample with skips, the rows that have a value.
     """
+
+    answers: Any = None
 
     def __init__(self, variable: Variable, seen: Mapping[Side, Seen]) -> None:
         super().__init__()
@@ -152,7 +156,11 @@ class Number(Encoder[Floats]):
         Its summary in each source.
     nulls
         Whether any row that was kept lacks it.
+    answers
+        As in `Factor`.
     """
+
+    answers: Any = None
 
     def __init__(self, variable: Variable, seen: Mapping[Side, Seen]) -> None:
         super().__init__()

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from polars_nonprob.data import covariates, labels
+from polars_nonprob.data.answers import AnsweredTable, Answers, Outline, among, outlines
 from polars_nonprob.data.changes import Baseline, changed
 from polars_nonprob.data.covariates import Covariate, Factor, Number, Seen
 from polars_nonprob.data.crosses import Crosses
@@ -24,13 +24,21 @@ from polars_nonprob.data.plan import FAILURES
 from polars_nonprob.data.profile import FEW_VALUES, Moments
 from polars_nonprob.data.query import source_query
 from polars_nonprob.data.references import Survey, Totals
+from polars_nonprob.data.size import (
+    Size,
+    require_room,
+    size_unknown,
+    unknown,
+    why_normalised,
+    why_too_small,
+)
 from polars_nonprob.data.sources import Reading, Source, SurveySource, apply_null_policy
-from polars_nonprob.data.table import Tables
+from polars_nonprob.data.table import Table, Tables
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.threads import on_callers_thread
 from polars_nonprob.data.totals import KnownTotals
 from polars_nonprob.data.variables import SIDES, Side, Variable
-from polars_nonprob.errors import InputError, counted, warn
+from polars_nonprob.errors import InputError, counted, listing, warn
 
 # Readings with further columns are kept for later results, the newest few of each source.
 _READINGS_KEPT = 3
@@ -72,41 +80,57 @@ class Dataset:
         The tables that the models are fitted on.
     size
         The weight of each source: the sample's size, and the population's.
+    size_known
+        Whether the latter is the population's indeed, not a stand-in.
+    answers
+        The rows that the sample is restricted to, if any.
     """
 
-    def __init__(self, inputs: Inputs, sample: Origin | None = None) -> None:
-        """`sample` is where another dataset of the same fit has the sample's rows from."""
+    size_known: bool
+    #: For a dataset from `among`: its origin, and the outlines of tables that it has restricted.
+    _whole: Dataset
+    _outlines: list[tuple[Any, list[Outline]]]
+
+    def __init__(self, inputs: Inputs, first: Dataset | None = None) -> None:
+        """`first` is another dataset of the same fit, which has the same sample."""
         self.inputs, self._progress = inputs, inputs.options.progress
         reference = inputs.reference
         totals = KnownTotals(reference) if isinstance(reference, Totals) else None
         self.sources: dict[Side, Source] = {}
-        readings = {}
+        self._scale, readings = 1.0, {}
+        sample = first.sources["sample"].origin if first else None
         for side in reversed(inputs.given):
             self.sources[side] = self._source(side, sample if side == "sample" else None)
             readings[side] = self.sources[side].read()
-            apply_null_policy(readings[side], inputs.options.nulls)
+            apply_null_policy(
+                readings[side],
+                inputs.options.nulls,
+                inputs.targets,
+                inputs.options.target_nulls is not None,
+            )
         self.base = View(dict(reversed(readings.items())), totals)
         self.size = {side: reading.profile.weight for side, reading in readings.items()}
         if totals:
             self.size["reference"] = totals.size
-        self._check_sizes(inputs.options.pop_size)
+        self.answers: Answers | None = None
+        self._forget()
+        self._settle_size(first)
         self._further: dict[Side, list[Reading]] = {side: [] for side in readings}
-        self._covariates: dict[Variable, Covariate] = {}
-        self._features: dict[Variable, tuple[Feature, ...]] = {}
-        self._layouts: dict[tuple[Terms, bool], Layout] = {}
         self._columns: dict[tuple[Variable, str, Side], Covariate] = {}
+        self._among: dict[Answers, Dataset] = {}
+        self._edition = 0
         found = [self.covariate(variable, self.base) for variable in inputs.covariates]
         self.targets = [self.target(variable, self.base) for variable in inputs.targets]
         for covariate in found:
             _warn_of_codes(covariate)
         parts = {
-            side: found + [self.column(variable, side) for variable in inputs.own[side]]
+            side: found + [self._alone(variable, side, self.base) for variable in inputs.own[side]]
             for side in inputs.own
         }
         self.keys = {side: RowKeys(own) for side, own in parts.items()}
         self.baselines = {
             side: Baseline(reading, parts[side], self.sources[side].origin.exact)
-            for side, reading in readings.items()
+            for side, reading in self.base.readings.items()
         }
         self._beside: list[Dataset] = []
 
@@ -116,7 +140,7 @@ class Dataset:
         spread = inputs.options.engine is not None and not isinstance(survey, Survey)
         origin = origin or Origin(inputs.given[side], query, self._progress, spread)
         if isinstance(survey, Survey):
-            return SurveySource(origin, query, self._progress, survey)
+            return SurveySource(origin, replace(query, scale=self._scale), self._progress, survey)
         if not spread:
             return Source(origin, query, self._progress)
         from polars_nonprob.data.cluster import ClusterSource
@@ -125,44 +149,107 @@ class Dataset:
 
     def beside(self, inputs: Inputs) -> Dataset:
         """The same sample with another reference."""
-        self._beside.append(
-            on_callers_thread(partial(Dataset, inputs, self.sources["sample"].origin))
-        )
+        self._beside.append(on_callers_thread(partial(Dataset, inputs, self)))
         return self._beside[-1]
 
-    def _check_sizes(self, pop_size: float | None) -> None:
-        sample, population, reference = (
-            self.size["sample"],
-            self.size["reference"],
-            self.base.design,
+    def _forget(self) -> None:
+        """Start without what was found of the model variables."""
+        self._covariates: dict[Variable, Covariate] = {}
+        self._features: dict[Variable, tuple[Feature, ...]] = {}
+        self._layouts: dict[tuple[Terms, bool], Layout] = {}
+
+    def _settle_size(self, first: Dataset | None) -> None:
+        """Decide on the population's size, and bring the reference to it."""
+        sample, stated = self.size["sample"], self.size["reference"]
+        reference, totals, pop_size = (
+            self.inputs.reference,
+            self.base.totals,
+            self.inputs.options.pop_size,
         )
-        if pop_size is not None and pop_size < sample:
-            raise InputError(
-                f"pop_size={pop_size:,.10g} is below the sample's size, {sample:,.10g}. Give the "
-                "number of units in the population."
-            )
-        rescale = "multiply them by the population's size divided by their sum"
-        if population < sample * (1 - 1e-12):
-            what, remedy = "The population's size is", "The sample must be part of the population"
-            if reference is not None:
-                what, remedy = "The survey weights sum to", f"If they are normalised, {rescale}"
-            raise InputError(
-                f"{what} {population:,.10g}, less than the sample's size, {sample:,.10g}. {remedy}."
-            )
-        weights = np.zeros(0) if reference is None else reference.weight[reference.weight > 0]
-        if weights.size and weights.mean() < 1.001:
-            if weights.min() < 0.999:
+        elsewhere = Size(first.size["reference"], first.size_known) if first else None
+        if pop_size is not None:
+            if pop_size < sample:
                 raise InputError(
-                    f"The survey weights average {weights.mean():.3g}, but design weights are at "
-                    f"least 1. If they are normalised, {rescale}."
+                    f"pop_size={pop_size:,.10g} is below the sample's size, {sample:,.10g}. Give "
+                    "the number of units in the population."
                 )
-            warn(
-                "The survey weights are all 1, so the population is taken to be the survey "
-                f"itself. If they are normalised, {rescale}. For a census, use pn.Population."
+            elsewhere = Size(float(pop_size), True)
+        size, doubt = Size(stated, True), None
+        found = (self.covariate(variable, self.base) for variable in self.inputs.covariates)
+        if totals is not None:
+            doubt = totals.stated_size and why_too_small(stated, sample, found)
+            if doubt or totals.stated_size is None:
+                size = unknown(sample, doubt or None, elsewhere)
+        elif not isinstance(reference, Survey):
+            remedy = (
+                "The sample must be part of the population. For shares, use pn.Totals.from_shares"
             )
+            require_room(stated, sample, "The population's size is", remedy)
+        elif reference.size is not None:
+            size = Size(float(reference.size), True)
+            require_room(size.value, sample, "The survey's size= is", "Give the number of units")
+        elif self.base.design and (doubt := why_normalised(self.base.design, sample, found)):
+            size = unknown(sample, doubt, elsewhere)
+        else:
+            remedy = "If they are not numbers of units, give pn.Survey the population's size="
+            require_room(stated, sample, "The survey weights sum to", remedy)
+        self.size["reference"], self.size_known = size
+        if size.value == stated:
+            return
+        self._forget()
+        if totals is not None:
+            totals.scale_to(size.value)
+            return
+        self._scale = size.value / stated
+        source = self.sources["reference"] = self._source(
+            "reference", self.sources["reference"].origin
+        )
+        self.base = View(self.base.readings | {"reference": source.read()}, None)
+
+    @property
+    def counts_units(self) -> bool:
+        """Whether the final weights are numbers of units. The last reference decides."""
+        return (self._beside[-1] if self._beside else self).size_known
+
+    def require_size(self, purpose: str, instead: str = "") -> None:
+        """Fail if the population's size is unknown."""
+        if not self.size_known:
+            raise size_unknown(purpose, instead)
+
+    def among(self, answers: Answers) -> Dataset:
+        """The same sources, with the sample's rows that answered as the whole sample."""
+        if answers not in self._among:
+            view, twin = self.view({"sample": [p.variable for p in answers.parts]}), copy.copy(self)
+            twin.answers, twin._whole, twin._outlines = answers, self, []
+            reading = view.readings["sample"]
+            if not (table := twin.restricted(reading.table)).rows:
+                names = listing(part.name for part in answers.parts)
+                raise InputError(f"No row of the sample has a value in all of {names}.")
+            twin.base = View(view.readings | {"sample": among(reading, table)}, view.totals)
+            twin.size = self.size | {"sample": twin.base.readings["sample"].profile.weight}
+            twin._forget()
+            self._among[answers] = twin
+        return self._among[answers]
+
+    def restricted(self, sample: Table) -> Table:
+        """The rows of a table of the sample that this dataset has."""
+        assert self.answers is not None
+        own = next((own for whole, own in self._outlines if whole is sample.segments), None)
+        if own is None:
+            own = outlines(sample, self.answers)
+            self._outlines = [*self._outlines[:1], (sample.segments, own)]
+        return AnsweredTable.of(sample, self.answers, own)
 
     def view(self, extra: dict[Side, Sequence[Variable]]) -> View:
         """The tables with further variables, read again only if they have not been."""
+        if self.answers is not None and not self.base.readings["sample"].has(
+            extra.get("sample", ())
+        ):
+            asked = [part.variable for part in self.answers.parts]
+            view = self._whole.view(extra | {"sample": [*extra["sample"], *asked]})
+            whole = view.readings["sample"]
+            own = replace(whole, table=self.restricted(whole.table))
+            return View(view.readings | {"sample": own}, view.totals)
         readings = dict(self.base.readings)
         for side, variables in extra.items():
             known = [readings[side], *self._further[side]]
@@ -217,6 +304,22 @@ class Dataset:
             before.origin.watch = now.origin.watch
         else:
             self.sources[side], self._further[side] = now, []
+            self._forget_further()
+
+    def _forget_further(self) -> None:
+        """Forget what was found of columns that the fit did not read, since they may be new."""
+        own = {
+            v.source
+            for reading in self.base.readings.values()
+            for v in reading.query.variables.values()
+        }
+        self._edition += 1
+        self._columns = {k: v for k, v in self._columns.items() if k[0].source in own}
+        self._covariates = {k: v for k, v in self._covariates.items() if k.source in own}
+        self._features = {k: v for k, v in self._features.items() if k.source in own}
+        self._layouts = {
+            k: v for k, v in self._layouts.items() if all(x.source in own for x in k[0].variables)
+        }
 
     def records(self) -> dict[Side, dict[str, Any]]:
         """What each source held, for `require_records`."""
@@ -240,20 +343,37 @@ class Dataset:
         return self._covariates[variable]
 
     def target(self, variable: Variable, view: View) -> Covariate:
-        """What a variable of the sample is, when something is estimated of it."""
-        return self.column(variable, "sample", view)
+        """What a variable of the sample is, when something is estimated of it. Nulls are skips."""
+        return self._alone(variable, "sample", view)
 
     def column(self, variable: Variable, side: Side, view: View | None = None) -> Covariate:
         """What a variable without nulls is in one source: a number, or else a factor."""
+        reading = (view or self.base).readings[side]
+        if count := reading.profile.nulls_kept[reading.query.field(variable)]:
+            raise InputError(
+                f"{variable.name!r} is null in {counted(count, 'row')} of the {side}. Fill them, "
+                "or filter their rows out."
+            )
+        return self._alone(variable, side, view or self.base)
+
+    def observed(self, variable: Variable, view: View) -> Covariate:
+        """What a target is in the reference. Nulls are skips."""
+        return self._alone(variable, "reference", view)
+
+    def _alone(self, variable: Variable, side: Side, view: View) -> Covariate:
         key = (variable, variable.name, side)
         if key not in self._columns:
-            reading = (view or self.base).readings[side]
-            if count := reading.profile.nulls_kept[reading.query.field(variable)]:
+            seen = view.readings[side].seen(variable)
+            if seen.levels is not None:
+                seen = replace(seen, levels={k: v for k, v in seen.levels.items() if k is not None})
+            if not (seen.levels or (seen.moments and seen.moments.weight)):
                 raise InputError(
-                    f"{variable.name!r} is null in {counted(count, 'row')} of the {side}. Fill "
-                    "them, or make it a target of the fit and pass nulls='drop'."
+                    f"{variable.name!r} is null in every row of the {side}, so nothing can be "
+                    "estimated of it. Leave it out."
                 )
-            self._columns[key] = covariates.by_itself(variable, reading.seen(variable), side)
+            found = self._columns[key] = covariates.by_itself(variable, seen, side)
+            edition = 0 if self.base.readings[side].has([variable]) else self._edition
+            found.answers = Answers([found], edition) if seen.nulls else None
         return self._columns[key]
 
     def layout(self, terms: Terms, view: View | None = None, every_level: bool = False) -> Layout:
@@ -263,6 +383,7 @@ class Dataset:
             ingredients = {v: self._ingredient(v, view) for v in terms.variables}
             crosses = Crosses(view.tables, view.totals, self.size["sample"])
             layout = Layout(terms, ingredients, every_level, crosses)
+            layout.answers = self.answers
             shared = every_level or set(terms.variables) <= set(self.inputs.covariates)
             if view.totals and shared:
                 view.totals.add(layout)

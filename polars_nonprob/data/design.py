@@ -94,12 +94,12 @@ def in_fixed_order(design: Design, keys: Hashes) -> Design:
     return replace(design, stages=(*design.stages[:-1], ordered))
 
 
-def design_expressions(columns: DesignColumns) -> list[pl.Expr]:
+def design_expressions(columns: DesignColumns, scale: float) -> list[pl.Expr]:
     """The design's columns, under the names that `build_design` reads."""
     keys = {"stratum": columns.strata, "cluster": columns.clusters}
     amounts = {"fpc": columns.fpc, "replicate": columns.replicates}
     return [v.expr.alias(f"{k}{i}") for k, found in keys.items() for i, v in enumerate(found)] + [
-        v.expr.cast(pl.Float64).alias(f"{k}{i}")
+        (v.expr.cast(pl.Float64) * (scale if k == "replicate" else 1)).alias(f"{k}{i}")
         for k, found in amounts.items()
         for i, v in enumerate(found)
     ]

@@ -77,6 +77,8 @@ class Inputs:
             )
         self.resolver = resolver = Resolver(self.schemas["sample"], "sample")
         self.targets = [] if target is None else resolver.distinct(target, "target")
+        #: The targets whose nulls only leave their own base.
+        self.skipped = list(self.targets) if options.target_nulls else []
         self.case_weights = None
         if options.case_weights is not None:
             found = resolver.one(options.case_weights, "case_weights", "number")

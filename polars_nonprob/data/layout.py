@@ -7,6 +7,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -140,6 +141,8 @@ class Layout(Encoder[Matrix]):
     """
 
     kept = True
+    #: The rows of the sample that a model on these columns is fitted on, if not all.
+    answers: Any = None
 
     def __init__(
         self,

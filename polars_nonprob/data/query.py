@@ -34,6 +34,8 @@ class Query:
         Fields whose levels become model columns, so that their number is limited.
     kept
         The columns that hold some expressions' values already, by their source.
+    scale
+        What the weights are multiplied by, also where a model reads them as a field.
     """
 
     side: Side
@@ -43,6 +45,7 @@ class Query:
     required: frozenset[Field] = frozenset()
     modelled: frozenset[Field] = frozenset()
     kept: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    scale: float = 1.0
 
     def field(self, variable: Variable) -> Field:
         """Where this source stores a variable."""
@@ -61,10 +64,17 @@ class Query:
         for i, (name, variable) in enumerate(self.variables.items()):
             expr = pl.col(self.kept[name.source]) if name.source in self.kept else variable.expr
             dtype = variable.dtype(self.schema, self.side)
-            read.append(_prepared(expr, dtype, name.coded).alias(str(i)))
+            expr = _prepared(expr, dtype, name.coded)
+            if variable == self.weight and name not in self.modelled:
+                expr = self.scaled(expr)
+            read.append(expr.alias(str(i)))
         if self.weight is not None:
-            read.append(self.weight.expr.cast(pl.Float64).alias(WEIGHT))
+            read.append(self.scaled(self.weight.expr.cast(pl.Float64)).alias(WEIGHT))
         return read
+
+    def scaled(self, weight: pl.Expr) -> pl.Expr:
+        """A weight on the fit's scale."""
+        return weight if self.scale == 1 else weight * self.scale
 
     def key(self) -> pl.Expr:
         """A 64-bit key of the fields that `expressions` gave. Equal rows have equal keys.
@@ -100,9 +110,16 @@ def model_query(
     weight: Variable | None = None,
     own: Sequence[Variable] = (),
 ) -> Query:
-    """The query for a fit's covariates, and for variables of its `own` that may not be null."""
+    """The query for a fit's covariates, and for variables of its `own` that may not be null.
+
+    Only targets may be, if they are skipped.
+    """
+    skipped = inputs.skipped if side == "sample" else []
     query = Query(side, schema, {}, weight).adding([*inputs.covariates, *own])
-    modelled, required = frozenset(map(query.field, inputs.covariates)), map(query.field, own)
+    modelled, required = (
+        frozenset(map(query.field, inputs.covariates)),
+        [query.field(v) for v in own if v not in skipped],
+    )
     strict = frozenset() if inputs.options.nulls == "indicator" else modelled
     return replace(query, required=strict.union(required), modelled=modelled)
 

@@ -106,7 +106,8 @@ class Survey:
     frame
         One row for each respondent.
     weights
-        Design weights that sum to the population's size.
+        Design weights that sum to the population's size. If they average about 1 instead, as
+        those of most public files do, that size counts as unknown.
     strata
         A column, or a list of columns whose cross forms the strata of the first stage.
     clusters
@@ -120,6 +121,8 @@ class Survey:
         ``"average"``, the mean of what the other strata add.
     replicates
         The survey's own replicate weights, which replace strata, clusters and fpc.
+    size
+        The population's size, to which the weights are rescaled.
     """
 
     frame: Frame
@@ -130,9 +133,12 @@ class Survey:
     fpc: ColumnList | None = None
     lonely: Lonely = "error"
     replicates: Replicates | None = None
+    size: float | None = None
 
     def __post_init__(self) -> None:
         checks.choice("lonely", self.lonely, Lonely)
+        if self.size is not None:
+            checks.between("size", self.size, 0)
         if self.replicates is not None:
             if not isinstance(self.replicates, Replicates):
                 raise OptionError("replicates must be pn.Replicates(columns, method=...).")
@@ -172,7 +178,9 @@ class Survey:
         return DesignColumns(weights, keys(self.strata, "strata"), clusters, fpc, shipped, factors)
 
     def __repr__(self) -> str:
-        given = {name: getattr(self, name) for name in ("weights", "strata", "clusters", "fpc")}
+        given = {
+            name: getattr(self, name) for name in ("weights", "strata", "clusters", "fpc", "size")
+        }
         return f"Survey({', '.join(f'{k}={v!r}' for k, v in given.items() if v is not None)})"
 
 

@@ -76,7 +76,7 @@ class SurveySource(Source):
         keys = [*columns.strata, *columns.clusters]
         for everywhere in (False, True):
             blank = query.blank(everywhere=everywhere, also=keys)
-            read = *query.expressions(), *design_expressions(columns), blank
+            read = *query.expressions(), *design_expressions(columns, query.scale), blank
             selected = self.origin.frame.lazy().select(read)
             try:
                 frame = selected.collect()
@@ -109,25 +109,40 @@ def _require_finite(query: Query, profile: Profile) -> None:
         )
 
 
-def apply_null_policy(reading: Reading, nulls: Nulls) -> None:
+def apply_null_policy(
+    reading: Reading, nulls: Nulls, targets: Sequence[Variable], skipping: bool
+) -> None:
     """Refuse or report the rows that were dropped for nulls, and refuse an empty source."""
     query, profile = reading.query, reading.profile
     if profile.dropped:
         where = _null_counts(query, profile, query.required)
+        fields = set(map(query.field, targets)) if query.side == "sample" else set()
+        at_fault = {name for name in query.required if profile.nulls[name]}
+        skip = "pass target_nulls='skip' to leave them out of that target's base only"
+        option = "nulls='drop'" if nulls == "drop" else "The model needs the target, so the fit"
+        if skipping and at_fault & fields:
+            # These targets are part of a model, so a row without them cannot be weighted.
+            nulls, fields = "drop" if at_fault <= fields else nulls, set()
+        if nulls != "drop" and at_fault <= fields - query.modelled:
+            raise InputError(
+                f"The sample has nulls or NaN in a target: {where}. Fill them, or {skip}, or "
+                "nulls='drop' to leave those rows out of the whole fit."
+            )
+        also = f" For those in a target, {skip}." if at_fault & fields else ""
         if nulls == "error":
             raise InputError(
                 f"The {query.side} has nulls or NaN: {where}. Fill them, or pass nulls='drop' to "
-                "leave those rows out, or nulls='indicator' to model missing covariates."
+                f"leave those rows out, or nulls='indicator' to model missing covariates.{also}"
             )
         if nulls == "indicator":
             raise InputError(
                 f"The {query.side} has nulls or NaN in a target or weight: {where}. "
-                "nulls='indicator' covers covariates only. Filter these rows out first."
+                f"nulls='indicator' covers covariates only. Filter these rows out first.{also}"
             )
         if profile.rows:
             warn(
-                f"nulls='drop' left out {counted(profile.dropped, 'row')} of the {query.side} "
-                f"({where}), for all targets alike."
+                f"{option} left out {counted(profile.dropped, 'row')} of the {query.side} "
+                f"({where}), for all targets alike.{also}"
             )
     if not profile.rows:
         cause = " once rows with nulls are dropped" if profile.dropped else ""

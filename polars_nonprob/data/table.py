@@ -117,8 +117,11 @@ class Chunk:
             self._memo[encoder] = self._encoded(encoder)
         return self._memo[encoder]
 
+    def _stored_as(self, encoder: Encoder[Any]) -> Hashable:
+        return self.segment.index, encoder.token
+
     def _encoded(self, encoder: Encoder[_Value]) -> _Value:
-        store, key = self.segment.store, (self.segment.index, encoder.token)
+        store, key = self.segment.store, self._stored_as(encoder)
         if key in store:
             return store.get(key)
         value = encoder.encode(self)

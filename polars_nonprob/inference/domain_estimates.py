@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Each, Estimation, Statistic
 from polars_nonprob.inference.sums import DomainSums, Linearised, WeightedMean, WeightedSum
 from polars_nonprob.kernels.jit import Floats, Mask
-from polars_nonprob.models.curves import Response
+from polars_nonprob.models.curves import Among, Curve, Response, among
 from polars_nonprob.solve.solver import Solver
 
 
@@ -88,8 +88,7 @@ class DomainEstimates:
         return Estimation(means, sums, pop_size)
 
     def _count(self, side: Side) -> Floats:
-        weights = self.solution.weights
-        if side == "sample" and weights and (counted := weights.counted(self.solution.solver)):
+        if side == "sample" and (counted := self._counted):
             return self.sums[WeightedSum(side, counted)].value[0]
         if not self.domains.factors:
             return np.array([self.solution.data.size[side]])
@@ -121,14 +120,49 @@ class DomainEstimates:
             return "the population"
         return f"these domains: {listing(self.domains.names(chosen))}"
 
-    @cached_property
-    def effective_size(self) -> Floats:
-        """Kish's effective number of sample rows in each domain."""
-        weight = self.solution.sampling_weight(self.solution.first)
-        if weight is None or not self.in_sample:
+    def base(self, response: Response) -> Floats:
+        """The units of the sample that have a response, in each domain."""
+        if response.answers is None or not self.in_sample:
             return self.rows
-        total = self.sums[WeightedSum("sample", weight)].value[0]
-        return total**2 / self.sums[WeightedSum("sample", weight, weight)].value[0]
+        return self.sums[WeightedSum("sample", None, Among(response.answers, self._counted))].value[
+            0
+        ]
+
+    @property
+    def _counted(self) -> Curve | None:
+        weights = self.solution.weights
+        return weights.counted(self.solution.solver) if weights else None
+
+    def effective_size(self, response: Response) -> Floats:
+        """Kish's effective number of those units."""
+        weight = self.solution.sampling_weight(self.solution.first or response)
+        if weight is None or not self.in_sample:
+            return self.base(response)
+        total = self.sums[WeightedSum("sample", among(response, weight))].value[0]
+        return total**2 / self.sums[WeightedSum("sample", weight, among(response, weight))].value[0]
+
+    def with_bases(self, spread: Spread, statistic: Statistic, pairs: Pairs | None) -> Spread:
+        """A spread with its `n`, and without what too few answers cannot show."""
+        responses = statistic.responses[: len(spread.value)]
+        n = np.array([self.base(response) for response in responses])
+        few = (n <= 1) & (n < self.rows) & ("sample" in self.solution.estimator.averaged)
+        none = few & (n == 0)
+        firsts = {y.answers: k for k, y in reversed(list(enumerate(responses))) if y.answers}
+        for answers, k in firsts.items():
+            asked = listing(part.name for part in answers.parts)
+            if none[k].any():
+                warn(
+                    f"Nobody answered {asked} in {self.describe(none[k])}. Its estimates are null."
+                )
+            if (lone := few[k] & ~none[k]).any():
+                warn(f"One row answered {asked} in {self.describe(lone)}. Its intervals are null.")
+        if pairs is not None:
+            n, few, none = (a[:, pairs.left] + a[:, pairs.right] for a in (n, few, none))
+        parts = {
+            k: np.where(few, np.nan, getattr(spread, k))
+            for k in ("variance", "sample", "reference")
+        }
+        return replace(spread, value=np.where(none, np.nan, spread.value), n=n, **parts)
 
     def of(self, statistic: Statistic, pairs: Pairs | None = None) -> Floats:
         """The (statistics, domains or pairs) values."""
@@ -145,8 +179,12 @@ class DomainEstimates:
         means = self.naive(Each("mean", responses))
         if kind != "total":
             return means
-        sizes = [self.full.size(response).value for response in responses]
-        return means * (self.full.pop_size or np.concatenate(sizes))
+        known = self.full.pop_size
+        sizes = [
+            np.full((1, 1), known) if known and y.answers is None else self.full.size(y).value
+            for y in responses
+        ]
+        return means * np.concatenate(sizes)
 
     def values(self, quantities: list[Linearised], pairs: Pairs | None) -> Floats:
         """(replicates, quantities, domains or pairs)."""
@@ -158,7 +196,9 @@ class DomainEstimates:
         """A spread without the variances that cannot be known."""
         hidden = np.where(np.isfinite(spread.value) & ~self._lone(pairs), 0.0, np.nan)
         sample, reference = spread.sample + hidden, spread.reference + hidden
-        return Spread(spread.value, spread.variance + hidden, sample, reference, spread.draws)
+        return replace(
+            spread, variance=spread.variance + hidden, sample=sample, reference=reference
+        )
 
     def _lone(self, pairs: Pairs | None) -> Mask:
         """A weighted mean of one row shows no spread, which must not pass for certainty."""

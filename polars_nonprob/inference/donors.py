@@ -13,14 +13,15 @@ robust estimate, 2 Σ_j α_j K_j e_j² is added.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.domains import Domains
-from polars_nonprob.data.table import Chunk, Tables
+from polars_nonprob.data.table import Chunk, Table, Tables
 from polars_nonprob.data.variables import Side
 from polars_nonprob.errors import OptionError
 from polars_nonprob.kernels.jit import Floats
@@ -48,6 +49,8 @@ class Exposure:
         variance counts a row's own noise. None for a population, whose variance counts nothing.
     combine
         Turns an array by domain into one by estimate, with the given sign for what is subtracted.
+    restricted
+        Gives the rows of the sample that answered.
     """
 
     tables: Tables
@@ -57,6 +60,14 @@ class Exposure:
     factor: Reader
     counted: Reader | None
     combine: Callable[[Any, int], Any]
+
+    restricted: Callable[[Answers], Table]
+
+    def among(self, answers: Answers | None) -> Exposure:
+        """The same for a model of the rows that answered, since no other has a slope in it."""
+        if answers is None:
+            return self
+        return replace(self, tables=Tables(self.restricted(answers), self.tables.reference))
 
     def own_noise(self, side: Side) -> Reader | None:
         """What the sandwich multiplies a row's squared influence by."""

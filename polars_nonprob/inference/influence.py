@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from polars_nonprob.data.table import Chunk, ones
-from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.solve.equations import Block, RowTerms
 from polars_nonprob.solve.solver import Solver
@@ -51,7 +52,10 @@ class StackedEquations:
                 blocks = model + equations.given
                 constant = chunk.side == equations.constant_side
                 eta = [] if constant else [block.eta(chunk) for block in blocks]
-                yield blocks, equations.rows(chunk, eta)
+                terms = equations.rows(chunk, eta)
+                if chunk.side == "sample" and (answers := equations.answers) is not None:
+                    terms = RowTerms(*(_masked(chunk[answers], part) for part in terms))
+                yield blocks, terms
 
     def scores(self, chunk: Chunk) -> dict[Block, Floats]:
         return {
@@ -59,6 +63,10 @@ class StackedEquations:
             for blocks, terms in self.rows(chunk)
             for j, score in terms.scores.items()
         }
+
+
+def _masked(rows: Mask, values: dict[Any, Floats]) -> dict[Any, Floats]:
+    return {key: np.where(rows, value, 0.0) for key, value in values.items()}
 
 
 def coupling(stack: StackedEquations, chunk: Chunk) -> Floats:

@@ -18,6 +18,10 @@ class Spread:
     ----------
     draws : (replicates, quantities, domains)
         Values that scatter around the estimate as it does around the truth, if there are any.
+    n
+        The units of the sample behind each estimate.
+    degrees
+        The degrees of freedom of each variance, if it has its own.
     """
 
     value: Floats
@@ -25,6 +29,8 @@ class Spread:
     sample: Floats
     reference: Floats
     draws: Floats | None = None
+    n: Floats | None = None
+    degrees: Floats | None = None
 
     @property
     def se(self) -> Floats:

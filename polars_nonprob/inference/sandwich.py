@@ -21,9 +21,10 @@ import numpy as np
 from scipy import sparse
 
 from polars_nonprob.caching import cached_property
+from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.dataset import View
 from polars_nonprob.data.domains import Domains
-from polars_nonprob.data.table import Chunk, GivenWeights
+from polars_nonprob.data.table import Chunk, GivenWeights, Table
 from polars_nonprob.data.variables import SIDES
 from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.inference.donors import DonorVariance, Exposure, domain_of
@@ -163,7 +164,14 @@ class Sandwich:
             sides = tuple(s for s in SIDES if any(x.side == s for x in gradient))
             factor = partial(sampling_factor, weight)
             exposure = Exposure(
-                self.tables, sides, domains, direct.slopes, factor, self._counted, combine
+                self.tables,
+                sides,
+                domains,
+                direct.slopes,
+                factor,
+                self._counted,
+                combine,
+                self._restricted,
             )
             assert donor_terms is not None
             donors = donor_terms(smoothers, exposure)
@@ -172,6 +180,11 @@ class Sandwich:
                 derivative[:, span] += donors.derivative.get(block, 0.0)
                 cross[:, span] += donors.cross.get(block, 0.0)
         return self._combine(stack, weight, derivative, squares, cross, own, exact)
+
+    def _restricted(self, answers: Answers) -> Table:
+        if answers == self.solver.data.answers:
+            return self.tables.sample
+        return self.solver.data.among(answers).restricted(self.tables.sample)
 
     @cached_property
     def _counted(self) -> GivenWeights | None:

@@ -8,9 +8,12 @@ from typing import Any, TypeVar
 
 from polars_nonprob.data.covariates import Number, require_number
 from polars_nonprob.data.dataset import Dataset, View
+from polars_nonprob.data.size import size_unknown
+from polars_nonprob.errors import listing, warn
 from polars_nonprob.inference.estimator import Estimator
 from polars_nonprob.inference.sandwich import Sandwich
 from polars_nonprob.models.curves import Curve, Response
+from polars_nonprob.models.overlap import summarise
 from polars_nonprob.models.protocols import (
     Coefficients,
     HasCoefficients,
@@ -86,6 +89,24 @@ class Solution:
         """1/π, if there is one."""
         model = self.propensities
         return model.inverse_propensity(self.solver, self.first) if model else None
+
+    def weight_unit(self, *, mean: bool = False) -> float:
+        """What weights are shown in: their mean, if so asked or if they have no scale."""
+        if (weight := self.weight) is None or (self.data.counts_units and not mean):
+            return 1.0
+        return summarise(self.solver, weight).moments.mean
+
+    def require_totals(self, result: str) -> None:
+        """Fail if totals have no scale, and warn where they are not of those who answered."""
+        if not self.data.counts_units:
+            raise size_unknown(result, "estimate means")
+        skipped = [y.name for y in self.responses if y.answers is not None]
+        if skipped and "reference" in self.estimator.sides:
+            warn(
+                f"An outcome model imputes {listing(skipped)} to those who skipped it too, so the "
+                "total is of the whole population. For a question that applies only to some, fill "
+                "its nulls with 0."
+            )
 
     def sampling_weight(self, response: Response | None) -> Curve | None:
         """The weight behind the variance's factor 1 − π, if there is one."""

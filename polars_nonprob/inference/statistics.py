@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from polars_nonprob.inference.sums import DomainSums, Linearised, WeightedMean, added
 from polars_nonprob.models.curves import Observed, Response
@@ -30,26 +31,34 @@ class Estimation:
             lambda response: [WeightedMean.of("sample", None, Observed(response))], sums, None
         )
 
+    def of(self, response: Response) -> list[WeightedMean]:
+        """The weighted means of a response, among the sample's rows that have it."""
+        return [mean.among(response.answers) for mean in self.means(response)]
+
     def prepare(self, responses: Sequence[Response]) -> None:
         """Find the sums of several responses in one pass."""
-        parts = [part for response in responses for part in self.means(response)]
+        parts = [part for response in responses for part in self.of(response)]
         self.sums.compute(term for part in parts for term in (part.total, part.size))
 
     def total(self, response: Response) -> Linearised:
         """The total."""
-        return added(self.sums[part.total] for part in self.means(response))
+        parts = self.of(response)
+        if response.answers is not None and len({part.size for part in parts}) > 1:
+            # The residuals of those who answered stand for everyone's.
+            return self.hajek(response) * self.size(response)
+        return added(self.sums[part.total] for part in parts)
 
     def size(self, response: Response) -> Linearised:
         """The number of units."""
-        return self.sums[self.means(response)[0].size]
+        return self.sums[self.of(response)[0].size]
 
     def hajek(self, response: Response) -> Linearised:
         """The mean, with each part divided by its own sum of weights."""
-        return added(self.sums[part.total] / self.sums[part.size] for part in self.means(response))
+        return added(self.sums[part.total] / self.sums[part.size] for part in self.of(response))
 
     def mean(self, response: Response) -> Linearised:
         """The mean."""
-        if self.pop_size is None:
+        if self.pop_size is None or response.answers is not None:
             return self.hajek(response)
         return self.total(response) / self.pop_size
 
@@ -68,7 +77,7 @@ class Each:
 
 @dataclass(frozen=True)
 class Ratio:
-    """The ratio of two estimation."""
+    """The ratio of two means."""
 
     responses: Sequence[Response]
 
@@ -92,4 +101,12 @@ class Shares:
         return [share / whole for share in shares]
 
 
-Statistic = Callable[[Estimation], list[Linearised]]
+class Statistic(Protocol):
+    """Smooth functions of the sums of some responses."""
+
+    @property
+    def responses(self) -> Sequence[Response]:
+        """For each value, the response whose rows are its base. More may follow."""
+
+    def __call__(self, estimation: Estimation) -> list[Linearised]:
+        """The values."""

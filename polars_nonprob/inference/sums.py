@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk, Tables, ones
 from polars_nonprob.data.variables import SIDES, Side
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.sums import weighted_sums
-from polars_nonprob.models.curves import Curve, Product, Values
+from polars_nonprob.models.curves import Among, Curve, Product, Values
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,16 @@ class WeightedMean:
         """A weighted mean over one table."""
         return cls(WeightedSum(side, weight, value), WeightedSum(side, weight))
 
+    def among(self, answers: Answers | None, side: Side = "sample") -> WeightedMean:
+        """The same with its sums over one table restricted to the rows that answered."""
+        if answers is None:
+            return self
+        total, size = (
+            replace(term, value=Among(answers, term.value)) if term.side == side else term
+            for term in (self.total, self.size)
+        )
+        return WeightedMean(total, size)
+
 
 @dataclass(frozen=True)
 class Linearised:
@@ -65,6 +76,9 @@ class Linearised:
 
     def __add__(self, other: Linearised) -> Linearised:
         return self._with(other, self.value + other.value, ones(1), ones(1))
+
+    def __mul__(self, other: Linearised) -> Linearised:
+        return self._with(other, self.value * other.value, other.value, self.value)
 
     def __truediv__(self, other: Linearised | float) -> Linearised:
         if not isinstance(other, Linearised):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_nonprob.caching import cached_property
+from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.covariates import Factor, Number
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk, Encoder
@@ -23,7 +24,7 @@ class Indicator(Encoder[Floats]):
     """1 where a factor has a level, as (1, rows)."""
 
     def __init__(self, factor: Factor, code: int) -> None:
-        self.factor, self.code = factor, code
+        self.factor, self.code, self.answers = factor, code, factor.answers
         self.name = f"{factor.name}[{factor.labels[code]}]"
         self.token: Hashable = (factor.token, code)
 
@@ -36,6 +37,7 @@ class AtMost(Encoder[Floats]):
 
     def __init__(self, number: Number, limits: Floats, domains: Domains | None) -> None:
         self.number, self.limits, self.domains = number, limits, domains
+        self.answers = number.answers
         self.name = f"{number.name} <= {limits[0]:g}"
         self.token: Hashable = (number.token, limits.tobytes(), domains)
 
@@ -128,6 +130,36 @@ class Observed(Curve):
 
     def compute(self, chunk: Chunk) -> Values:
         return Values(chunk[self.response], {})
+
+
+@dataclass(frozen=True)
+class Among(Curve):
+    """A curve, or without one 1, in the rows that answered. In the others it is 0."""
+
+    answers: Answers
+    curve: Curve | None = None
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return self.curve.blocks if self.curve else ()
+
+    @property
+    def smoothers(self) -> tuple[Smoother, ...]:
+        return self.curve.smoothers if self.curve else ()
+
+    def compute(self, chunk: Chunk) -> Values:
+        kept = chunk[self.answers]
+        if self.curve is None:
+            return Values(kept[None] * 1.0, {})
+        value, slopes = self.curve.at(chunk)
+        return Values(
+            np.where(kept, value, 0.0), {k: np.where(kept, s, 0.0) for k, s in slopes.items()}
+        )
+
+
+def among(response: Response, curve: Curve) -> Curve:
+    """A curve that is 0 where a response was skipped."""
+    return curve if response.answers is None else Among(response.answers, curve)
 
 
 @dataclass(frozen=True)

@@ -81,8 +81,9 @@ def review_weights(
     """
     spread, problems = summarise(solver, weight), []
     if spread.design_effect > _DESIGN_EFFECT:
+        largest = f"{spread.moments.high:,.4g}, " * solver.data.counts_units
         problems.append(
-            f"The weights are extreme: the largest is {spread.moments.high:,.4g}, "
+            f"The weights are extreme: the largest is {largest}"
             f"{spread.moments.high / spread.moments.mean:,.3g} times their mean."
         )
     if on_reference and solver.data.base.totals is None:

@@ -78,8 +78,8 @@ class TiltedSelection(Refit):
     centre: float
 
     def offset(self, chunk: Chunk) -> Floats:
-        """δ (y − centre)."""
-        return self.dependence * (chunk[self.target] - self.centre)
+        """δ (y − centre), which is 0 for those who skipped y."""
+        return self.dependence * np.nan_to_num(chunk[self.target] - self.centre)
 
     def rows(self, chunk: Chunk, eta: Sequence[Floats]) -> RowTerms:
         weight, slope = weight_terms(self.link, eta[0] + self.offset(chunk))

@@ -13,6 +13,7 @@ from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Resampling, VarianceMethod
 
 Nulls: TypeAlias = Literal["error", "drop", "indicator"]
+TargetNulls: TypeAlias = Literal["skip"]
 Start: TypeAlias = (
     Mapping[str, float] | Mapping[str, Mapping[str, float]] | pl.DataFrame | pl.LazyFrame | None
 )
@@ -25,6 +26,7 @@ class Common(TypedDict, total=False):
     pop_size: float | None
     case_weights: str | pl.Expr | None
     nulls: Nulls
+    target_nulls: TargetNulls | None
     seed: int
     progress: bool | None
     engine: Any
@@ -41,6 +43,7 @@ class CommonOptions:
     pop_size: float | None = None
     case_weights: str | pl.Expr | None = None
     nulls: Nulls = "error"
+    target_nulls: TargetNulls | None = None
     seed: int = 0
     progress: bool | None = None
     engine: Any = None
@@ -58,6 +61,8 @@ class CommonOptions:
         if self.pop_size is not None:
             checks.between("pop_size", self.pop_size, 0)
         checks.choice("nulls", self.nulls, Nulls)
+        if self.target_nulls is not None:
+            checks.choice("target_nulls", self.target_nulls, TargetNulls)
         checks.whole("seed", self.seed, 0)
         object.__setattr__(self, "seed", int(self.seed))
         if self.progress is not None:

@@ -25,6 +25,9 @@ class Trim:
         The limits, as weights.
     quantiles
         The limits as a pair of quantiles of the untrimmed weights instead. 0 and 1 set no limit.
+    relative
+        If True, the limits are multiples of the mean weight. They always are if the population's
+        size is unknown, since weights then average 1.
     rescale
         If True, the weights within the limits are multiplied by the one factor that restores the
         sum of all weights. A weight that this takes to a limit stops there.
@@ -35,11 +38,18 @@ class Trim:
     lower: float | None = None
     quantiles: tuple[float, float] | None = None
     rescale: bool = True
+    relative: bool = False
 
     def __post_init__(self) -> None:
         checks.flag("rescale", self.rescale)
+        checks.flag("relative", self.relative)
         if self.quantiles is not None:
-            checks.unused("when quantiles= is given", upper=self.upper, lower=self.lower)
+            checks.unused(
+                "when quantiles= is given",
+                upper=self.upper,
+                lower=self.lower,
+                relative=self.relative,
+            )
             object.__setattr__(self, "quantiles", _quantile_pair(self.quantiles))
             return
         if self.upper is None and self.lower is None:

@@ -53,6 +53,8 @@ def replicates(analysis: Analysis, by: ColumnList | None, kind: str) -> Frame:
 
     def build(solution: Solution) -> pl.DataFrame:
         estimates, responses = DomainEstimates(solution, grouping), solution.numbers("replicates()")
+        if kind == "total":
+            solution.require_totals("statistic='total'")
         values = variance.replicated(estimates, Each(kind, responses)).values
         values = values.reshape(len(values), len(responses), -1).transpose(0, 2, 1)
         replicate, domain, target = (index.ravel() for index in np.indices(values.shape))
@@ -94,7 +96,7 @@ def _most_replicates(analysis: Analysis, method: Resampling) -> int:
     return method.groups + (len(reference.design().replicates) or method.groups)
 
 
-def replicate_weights(analysis: Analysis, name: str) -> Frame:
+def replicate_weights(analysis: Analysis, name: str, mean: bool) -> Frame:
     """The sample's rows with a column of weights for each replicate, made batch by batch."""
     variance = _resampled(analysis, "replicate_weights()")
     count = _most_replicates(analysis, variance.method)
@@ -107,11 +109,11 @@ def replicate_weights(analysis: Analysis, name: str) -> Frame:
     schema = analysis.inputs.schemas["sample"]
     require_free(dict.fromkeys(names, "name"), schema, "sample")
     if not analysis.inputs.lazy:
-        return pl.concat(_batches(analysis, variance, names, list(schema)))
+        return pl.concat(_batches(analysis, variance, mean, names, list(schema)))
 
     def padded(wanted: list[str]) -> Iterator[pl.DataFrame]:
         own = [name for name in wanted if name in schema]
-        for batch in _batches(analysis, variance, names, own):
+        for batch in _batches(analysis, variance, mean, names, own):
             unused = names[batch.width - len(own) :]
             nulls = pl.Series([None], dtype=pl.Float64).new_from_index(0, batch.height)
             yield side_by_side([*batch.get_columns(), *map(nulls.alias, unused)])
@@ -120,7 +122,7 @@ def replicate_weights(analysis: Analysis, name: str) -> Frame:
 
 
 def _batches(
-    analysis: Analysis, variance: Resampled, names: list[str], own: list[str]
+    analysis: Analysis, variance: Resampled, mean: bool, names: list[str], own: list[str]
 ) -> Iterator[pl.DataFrame]:
     def ready(solution: Solution) -> tuple[Mask, RowSource, RowExport]:
         failed = variance.failed(solution)
@@ -136,7 +138,7 @@ def _batches(
         work = partial(_weights, solution, variance.replicator(solution), chunk, drawn, draw)
         return np.concatenate(
             on_own_thread(lambda: list(ordered(work, variance.replicator(solution).batches)))
-        )
+        ) / solution.weight_unit(mean=mean)
 
     failed, source, export = analysis.run(ready, "sample")
     for batch in source.batches(own):

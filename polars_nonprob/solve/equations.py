@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from polars_nonprob.caching import cached_property
+from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk, Tables
 from polars_nonprob.data.variables import SIDES, Side
@@ -99,6 +100,11 @@ class Equations:
     def allows_limit(self, full: Root) -> bool:
         """Whether a replicate whose parameters tend to infinity still counts."""
         return True
+
+    @property
+    def answers(self) -> Answers | None:
+        """The rows of the sample that the sums run over, if not all."""
+        return self.blocks[0].layout.answers
 
     @property
     def spans(self) -> list[slice]:

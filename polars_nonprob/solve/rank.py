@@ -58,6 +58,8 @@ def unestimable(solver: Solver, chunk: Chunk) -> Mask:
         for slot in layout.slots:
             if slot.cells is not None:
                 beyond |= slot.unseen(chunk)
+        for factor in layout.factors if layout.answers else ():
+            beyond |= chunk[factor] == len(factor.labels)
         if found.relations.size:
             # One combination, with coefficients that never cancel, stands for all relations.
             mixed = np.cos(np.arange(len(found.relations)))[None] @ found.relations
@@ -66,11 +68,12 @@ def unestimable(solver: Solver, chunk: Chunk) -> Mask:
 
 
 def _ranks(solver: Solver) -> dict[Layout, Rank]:
-    return solver.once("ranks", lambda full: {})
+    return solver.whole.once("ranks", lambda full: {})
 
 
 def require_levels(layout: Layout, model: str, *, both_ways: bool) -> None:
     """Fail for levels that only the reference has, or with `both_ways` only the sample."""
+    model = _described(layout, model)
     for factor in layout.factors:
         factor.require_in("sample", "reference", model)
         if both_ways:
@@ -78,6 +81,7 @@ def require_levels(layout: Layout, model: str, *, both_ways: bool) -> None:
 
 
 def _rank(solver: Solver, layout: Layout, model: str) -> Rank:
+    model = _described(layout, model)
     rows = max(solver.data.size["sample"], solver.tables.sample.rows)
     if layout.width >= rows:
         raise InputError(
@@ -135,3 +139,9 @@ def _require_in_reference(
             "levels that no sample row has. Merge levels, drop the term, or filter the reference "
             "to the population that the sample covers."
         )
+
+
+def _described(layout: Layout, model: str) -> str:
+    if layout.answers is None:
+        return model
+    return f"{model} of those who answered {listing(part.name for part in layout.answers.parts)}"

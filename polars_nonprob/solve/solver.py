@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.dataset import Dataset
 from polars_nonprob.data.layout import Columns, Layout
@@ -95,6 +96,21 @@ class Solver:
             if self.full is not self and outermost:
                 self._passing = {}
 
+    @property
+    def whole(self) -> Solver:
+        """The solver of the whole sample, under the same weights."""
+        return self
+
+    def among(self, response: Any) -> Solver:
+        """The solver of the rows that have a response."""
+        return self.restricted(response.answers)
+
+    def restricted(self, answers: Answers | None) -> Solver:
+        """The solver of some rows, or with None of all that this one has."""
+        if answers is None or answers == self.data.answers:
+            return self
+        return _Restricted(self.whole, answers)
+
     def fork(self, *, same_rows: bool) -> Solver:
         """A copy that starts with these solutions, and keeps later ones to itself.
 
@@ -123,6 +139,9 @@ class Solver:
 
     def solve(self, equations: Equations) -> tuple[Block, ...]:
         """The solved blocks. A replicate that fails has NaN; on the full data that is an error."""
+        own = self.restricted(equations.answers)
+        if own is not self:
+            return own.solve(equations)
         return self.memo(equations, lambda: self.accept(equations, self.attempt(equations)))
 
     def attempt(self, equations: Equations) -> Root:
@@ -207,6 +226,33 @@ class Solver:
     def starts(self, model: str) -> bool:
         """Whether the user gave starting values for a model."""
         return any(name == model for name, _ in self.control.starts)
+
+
+class _Restricted(Solver):
+    """A solver whose sample is the rows that answered. What it finds, the whole one keeps."""
+
+    def __init__(self, whole: Solver, answers: Answers) -> None:
+        self._whole, self._answers = whole, answers
+        self.data, self.control = whole.data.among(answers), whole.control
+        self.replicates, self.roots, self.failed = whole.replicates, whole.roots, whole.failed
+        self.full = self if whole.full is whole else _Restricted(whole.full, answers)
+        self._tables = self._own_tables = self._of_whole
+
+    def _of_whole(self) -> Tables:
+        whole = self._whole
+        if whole.full is whole and whole._tables is whole._own_tables:
+            return self.data.base.tables
+        return Tables(self.data.restricted(whole.tables.sample), whole.tables.reference)
+
+    @property
+    def whole(self) -> Solver:
+        return self._whole
+
+    def memo(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        return self._whole.memo((self._answers, key), compute)
+
+    def passing(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        return self._whole.passing((self._answers, key), compute)
 
 
 def _moments(layout: Layout, chunk: Chunk) -> tuple[Floats, Floats]:

@@ -140,9 +140,11 @@ def test_a_file_written_again_with_the_same_rows_is_no_change(world, tmp_path, k
     path = write(world.sample, tmp_path / f"a.{kind}")
     fit = robust(scan(path).sort("z") if sorts else scan(path), world.survey, variance="analytic")
     before = fit.mean(by="area").collect()
+    fit.proportion("party").collect()
     later = world.sample.reverse().with_columns(pl.col("party").str.to_uppercase())
     write(later, path)
     assert_same(fit.mean(by="area").collect(), before)
+    assert_same(fit.proportion("party").collect(), fit.update(frame=later).proportion("party"))
     assert_same(fit.weights().collect().sort("z"), fit.update(frame=later).weights().sort("z"))
 
 

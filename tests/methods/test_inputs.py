@@ -225,7 +225,6 @@ ERRORS = {
     "'d' .* 2 rows.*-1.0": lambda c: c.change(rows=spoiled(d, -1.0)).mean(),
     "'d' .* 2 rows.*None": lambda c: c.change(rows=spoiled(d, None)).mean(nulls="drop"),
     "'flag' .* 2 rows of the sample: inf": lambda c: c.mean(case_weights=spoiled(flag, np.inf)),
-    "normalised, multiply": lambda c: c.change(rows=d / d.mean()).mean(),
     "pop_size=10 is below": lambda c: c.mean(pop_size=10),
     "'party' is text": lambda c: c.unless("binary").mean(target="party"),
     "'y' holds numbers stored as text": lambda c: c.change(sample=y.cast(pl.String)).mean(),

@@ -22,7 +22,7 @@ from polars_nonprob.data.variables import Frame
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.statistics import Each
 from polars_nonprob.models.chaining import scalar
-from polars_nonprob.models.curves import Curve, Values
+from polars_nonprob.models.curves import Curve, Values, among
 from polars_nonprob.models.overlap import summarise
 from polars_nonprob.models.weighting.calibration import CalibratedWeight, Calibration
 from polars_nonprob.results.estimates.frames import EstimateOptions, EstimateRows
@@ -64,7 +64,7 @@ class _Deviation(Curve):
         if chunk.side == "reference":
             return Values(np.zeros((1, chunk.size)), {})
         sd = self.target.moments["sample"].sd or 1.0
-        return Values((chunk[self.target] - self.mean) / sd, {})
+        return Values(np.nan_to_num(chunk[self.target] - self.mean) / sd, {})
 
 
 class _Profile:
@@ -91,7 +91,8 @@ class _Profile:
         sd = target.moments["sample"].sd
         self.curved = sd > 1e-12 * abs(estimate) and residual > 1e-10 * gram[-1, -1]
         # Near the estimate, 2 (ℓ(estimate) − ℓ(μ)) is ((μ − estimate) / unit)².
-        self.unit = sd * math.sqrt(max(residual, 0.0)) / size
+        base = summarise(solver, among(target, self.best)).total
+        self.unit = sd * math.sqrt(max(residual, 0.0)) / base
 
     def _at(self, mean: float) -> Calibration:
         further = (*self.free.further, _Deviation(self.target, mean))

@@ -19,6 +19,7 @@ from polars_nonprob.models.curves import (
     Observed,
     Prediction,
     Response,
+    among,
 )
 from polars_nonprob.models.outcome.model import Glm, OutcomeModel
 from polars_nonprob.models.overlap import review_weights
@@ -101,16 +102,18 @@ class MinimumBias(DoublyRobust, Weights, Propensities, Predictions, HasCoefficie
 
     def _blocks(self, solver: Solver, response: Response | None) -> tuple[Block, ...]:
         assert response is not None
+        solver = solver.among(response)
         self.selection.check(solver)
         columns = self.outcome.columns(solver, response)
         family = self.outcome.family_of(solver, response)
         return solver.solve(BiasMinimising(columns, response, self.selection.link, family))
 
     def weight(self, solver: Solver, response: Response | None) -> Curve:
-        return InversePropensity(self._blocks(solver, response)[0], self.selection.link)
+        assert response is not None
+        return among(response, self.inverse_propensity(solver, response))
 
     def inverse_propensity(self, solver: Solver, response: Response | None) -> Curve:
-        return self.weight(solver, response)
+        return InversePropensity(self._blocks(solver, response)[0], self.selection.link)
 
     def prediction(self, solver: Solver, response: Response) -> Curve:
         family = self.outcome.family_of(solver, response)
@@ -128,7 +131,9 @@ class MinimumBias(DoublyRobust, Weights, Propensities, Predictions, HasCoefficie
 
     def review(self, solver: Solver, responses: Sequence[Response]) -> None:
         for response in responses:
-            review_weights(solver, self.weight(solver, response), on_reference=True)
+            review_weights(
+                solver.among(response), self.inverse_propensity(solver, response), on_reference=True
+            )
 
     def require_tiltable(self) -> None:
         raise unsupported("selection model")

@@ -74,8 +74,14 @@ class Heckman(Estimator, Predictions, HasCoefficients, Summarised):
 
         return solver.memo(("index", probit), solve)
 
+    def indexes(self, solver: Solver, responses: Sequence[Response]) -> list[Coefficients]:
+        """The probit of the sample, and for each response with skips that of who answered."""
+        own = {y.name if y.answers else None: solver.among(y) for y in responses} or {None: solver}
+        return [Coefficients("selection", name, self.index(of)) for name, of in own.items()]
+
     def model(self, solver: Solver, response: Response) -> Selected:
         """The equations of a response."""
+        solver = solver.among(response)
         index, columns = (
             self.index(solver),
             Glm(self.outcome, self.family).columns(solver, response),
@@ -98,13 +104,14 @@ class Heckman(Estimator, Predictions, HasCoefficients, Summarised):
         return [WeightedMean.of("reference", None, self.prediction(solver, response))]
 
     def coefficients(self, solver: Solver, responses: Sequence[Response]) -> list[Coefficients]:
-        return [Coefficients("selection", None, self.index(solver))] + [
+        return self.indexes(solver, responses) + [
             Coefficients("outcome", y.name, solver.solve(self.model(solver, y))[0])
             for y in responses
         ]
 
     def solve(self, solver: Solver, responses: Sequence[Response]) -> None:
         # This warning comes first, because it also explains a failure of the outcome models.
+        solver.data.require_size("heckman()")
         solver.once(("exclusion", self), self._review_exclusion)
         super().solve(solver, responses)
 

@@ -60,6 +60,9 @@ def heckman(
     nulls
         ``"error"``; ``"drop"`` to leave out rows with a null or NaN in a used column; or
         ``"indicator"`` to give missing covariates model columns of their own.
+    target_nulls
+        ``"skip"``: a row with a null target leaves that target's base, and changes no weight and no
+        other target. An outcome model is fitted on the rows that answered.
     seed
         Fixes every random choice, on any number of threads.
     progress

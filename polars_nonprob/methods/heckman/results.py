@@ -16,6 +16,8 @@ from polars_nonprob.models.curves import Response
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.diagnostics import parameters
 from polars_nonprob.results.diagnostics.parameters import Parameters
+from polars_nonprob.solve.equations import Block
+from polars_nonprob.solve.solver import Solver
 
 _CORRELATION = {
     "target": pl.String,
@@ -34,14 +36,18 @@ def coefficients(analysis: Analysis) -> Frame:
 
 
 def _coefficients(method: Variance, solution: Solution) -> pl.DataFrame:
-    estimator = _estimator(solution)
-    index = estimator.index(solution.solver)
-    terms, matrix = parameters.conversion(index.columns)
-    ((estimate, variance),) = parameters.combinations(
-        method, solution, lambda solver: [estimator.index(solver)], [matrix]
-    )
-    variance = np.where(parameters.infinite(solution, index, matrix), np.nan, variance)
-    found = [Parameters("selection", None, terms, estimate, variance)]
+    estimator, found = _estimator(solution), []
+
+    def blocks(solver: Solver) -> list[Block]:
+        return [entry.block for entry in estimator.indexes(solver, solution.responses)]
+
+    entries = estimator.indexes(solution.solver, solution.responses)
+    terms, matrices = zip(*(parameters.conversion(e.block.columns) for e in entries), strict=True)
+    for k, (estimate, variance) in enumerate(
+        parameters.combinations(method, solution, blocks, matrices)
+    ):
+        variance[parameters.infinite(solution, entries[k].block, matrices[k])] = np.nan
+        found.append(Parameters("selection", entries[k].target, terms[k], estimate, variance))
     return parameters.frame(
         found + [p for y in solution.responses for p in _of_target(method, solution, y)]
     )

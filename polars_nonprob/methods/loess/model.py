@@ -42,6 +42,7 @@ class LocalRegression(OutcomeModel, OwnVariance):
         return {"model": "loess", "span": self.span, "degree": self.degree}
 
     def findings(self, solver: Solver, responses: Sequence[Response]) -> dict[str, Any]:
+        solver = solver.among(responses[0]) if responses else solver
         return {"surface": "direct" if self._grid(solver).directory else "approximate"}
 
     def columns(self, solver: Solver, response: Response | None = None) -> Columns:
@@ -84,6 +85,7 @@ class LocalRegression(OutcomeModel, OwnVariance):
         return solver.passing(("surfaces", self), build)
 
     def prediction(self, solver: Solver, response: Response) -> Curve:
+        solver = solver.among(response)
         return solver.passing(
             (self, response), lambda: Smoothed(solver, self._surfaces(solver), response)
         )

@@ -78,6 +78,7 @@ def loess_terms(curves: list[Smoothed], exposure: Exposure) -> DonorTerms:
     grid = curves[0].surfaces[0].grid
     size = 48 * len(curves) * grid.count * grid.terms * exposure.domains.count
     require_memory(size, "The loess variance of so many domains", "use pn.Bootstrap")
+    exposure = exposure.among(curves[0].response.answers)
     moments = exposure.tables.sample.sum(partial(_noise_moments, curves, exposure.factor))
     found = [
         exposure.tables[side].sum(

@@ -51,6 +51,7 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
             "The responses of this result are matched to different sets of donors, and the "
             "analytic variance cannot combine those. Use variance=pn.Bootstrap(...)."
         )
+    exposure = exposure.among(first.answers)
     count, size = exposure.domains.count, first.donors.count
     indirect = [sparse.csr_array((count, size)) for _ in donations]
     direct, rows = list(indirect), {}

@@ -58,7 +58,7 @@ class Neighbours:
     """
 
     def __init__(self, solver: Solver, space: Space, rule: Rule, full: Neighbours | None) -> None:
-        self.space, self.rule = space, rule
+        self.space, self.rule, self.answers = space, rule, solver.data.answers
         solver.data.recognise_rows()
         tables, base = solver.tables, solver.data.base.tables
         size = base.reference.rows * 8 * (3 * space.dimensions + 8 * rule.most)

@@ -26,7 +26,15 @@ from polars_nonprob.methods.matching.results import matches as matches_frame
 from polars_nonprob.methods.matching.search import Metric
 from polars_nonprob.methods.matching.spaces import Space, covariate_space, on_a_line, point_keys
 from polars_nonprob.methods.matching.variance import FlooredBootstrap
-from polars_nonprob.models.curves import AtMost, Curve, Observed, Prediction, Response, variable_of
+from polars_nonprob.models.curves import (
+    AtMost,
+    Curve,
+    Observed,
+    Prediction,
+    Response,
+    among,
+    variable_of,
+)
 from polars_nonprob.models.outcome.glm import Outcome, response_moments
 from polars_nonprob.models.outcome.model import OutcomeModel
 from polars_nonprob.models.protocols import Weights, offered
@@ -77,16 +85,19 @@ class Matching(OutcomeModel, Weights, OwnVariance, Donors):
         Variables in which a donor must equal its query.
     on_sample
         Whether the sample's own rows need imputed values too.
+    skips
+        Whether targets may have donors of their own, because others skipped them.
     """
 
     settings: Settings
     inner: OutcomeModel
     exact: tuple[Variable, ...]
     on_sample: bool
+    skips: bool
 
     @property
     def by_target(self) -> bool:
-        return self.settings.predictive or self.inner.columns_by_response
+        return self.settings.predictive or self.inner.columns_by_response or self.skips
 
     @property
     def linear(self) -> bool:
@@ -183,6 +194,7 @@ class Matching(OutcomeModel, Weights, OwnVariance, Donors):
         return Space(queries, donors, Metric(2, 1e-11 * y.sd + 1e-15 * abs(y.mean)), 1)
 
     def _neighbours(self, solver: Solver, response: Response) -> Neighbours:
+        solver = solver.among(response)
         leader, settings = _leader(response), self.settings
 
         def search() -> Neighbours:
@@ -216,6 +228,7 @@ class Matching(OutcomeModel, Weights, OwnVariance, Donors):
             )
 
     def _k(self, solver: Solver, response: Response) -> int:
+        solver = solver.among(response)
         if len(self.settings.ks) == 1:
             return self.settings.ks[0]
         leader = _leader(response)
@@ -231,11 +244,13 @@ class Matching(OutcomeModel, Weights, OwnVariance, Donors):
 
     def matches(self, solver: Solver, response: Response, k: int | None = None) -> Matches:
         """The donors of a response, with ties averaged."""
+        solver = solver.among(response)
         neighbours, k = self._neighbours(solver, response), k or self._k(solver, response)
         return solver.passing(("matches", neighbours, k), lambda: Matches(solver, neighbours, k))
 
     def drawn(self, solver: Solver, response: Response) -> RandomMatches | None:
         """The donors of a response, if ties are broken at random."""
+        solver = solver.among(response)
         if self.settings.ties == "average":
             return None
         matches = self.matches(solver, response)
@@ -258,6 +273,7 @@ class Matching(OutcomeModel, Weights, OwnVariance, Donors):
         )
 
     def prediction(self, solver: Solver, response: Response) -> Curve:
+        solver = solver.among(response)
         if self.settings.observed and not isinstance(response, Number):
             raise InputError(
                 "With match='observed', imputed values lie as close to the predictions as they "
@@ -280,6 +296,7 @@ class Matching(OutcomeModel, Weights, OwnVariance, Donors):
         """The weight of a sample unit in the imputed total."""
         if response is None:
             return None
+        solver = solver.among(response)
 
         def build() -> Curve:
             linear = (
@@ -289,11 +306,12 @@ class Matching(OutcomeModel, Weights, OwnVariance, Donors):
                 solver, self.matches(solver, response), self.drawn(solver, response), linear
             )
 
-        return solver.passing(("carried", self, response), build)
+        return among(response, solver.passing(("carried", self, response), build))
 
     def review(self, solver: Solver, responses: Sequence[Response]) -> None:
         super().review(solver, responses)
         for response in () if self.settings.bias_correction else responses:
+            solver = solver.whole.among(response)
             pmm, imputed = self.settings.predictive, self.prediction(solver, response)
             model = (self.inner.prediction if pmm else self._linear)(solver, response)
             given = None if self.settings.observed else self._over_donors(solver, response, model)

@@ -174,4 +174,4 @@ def _matching(
     exact = (
         () if settings.exact is None else inputs.terms(factor(settings.exact), "exact").variables
     )
-    return Matching(inner.terms, chosen, inner, exact, options.on_sample)
+    return Matching(inner.terms, chosen, inner, exact, options.on_sample, bool(inputs.skipped))

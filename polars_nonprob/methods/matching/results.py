@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.groups import Directory
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.variables import Frame, Side
@@ -45,12 +46,12 @@ def matches(analysis: Analysis, compact: bool, donors: _Donors) -> Frame:
 
 
 def _located(
-    solution: Solution, side: Side, directory: Directory
+    solution: Solution, side: Side, directory: Directory, answers: Answers | None = None
 ) -> tuple[Integers, Integers, Floats]:
     """The number, point and weight of each row of a source that has a point."""
     start, found = 0, []
     for batch in RowSource.own(solution.data, side).batches():
-        point = directory(batch.chunk)
+        point = np.where(batch.chunk[answers] if answers else True, directory(batch.chunk), -1)
         rows = np.flatnonzero(batch.counted & (point >= 0))
         found.append((start + rows, point[rows], batch.chunk.count[0][rows]))
         start += batch.chunk.size
@@ -81,7 +82,7 @@ def _of(solution: Solution, donors: _Donors, response: Response, compact: bool) 
     run, entry = spans(bounds[point], np.diff(bounds)[point])
     rows, donor, share, distance = rows[run], donor[entry], share[entry], distance[entry]
 
-    numbers, point, weight = _located(solution, "sample", source.donors.directory)
+    numbers, point, weight = _located(solution, "sample", source.donors.directory, response.answers)
     order = np.argsort(point, kind="stable")
     bounds = np.searchsorted(point[order], np.arange(source.donors.count + 1))
     sizes, member = np.diff(bounds)[donor], bounds[donor]

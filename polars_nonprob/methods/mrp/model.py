@@ -162,6 +162,7 @@ class Multilevel(OutcomeModel):
 
     def fitted(self, solver: Solver, response: Response) -> Fitted:
         """The SDs and the mode, found once on the full data."""
+        solver = solver.among(response)
         return solver.once((self, response), partial(self._fit, response))
 
     def blocks(self, solver: Solver, response: Response) -> tuple[Block, ...]:
@@ -178,6 +179,7 @@ class Multilevel(OutcomeModel):
         layout = MixedLayout(
             fixed.layout, factors, Crosses(data.base.tables, data.base.totals, data.size["sample"])
         )
+        layout.answers = data.answers
         require_memory(80 * layout.width**2, "The multilevel model", "merge levels of varying=")
         if data.base.totals:
             data.base.totals.add(layout)

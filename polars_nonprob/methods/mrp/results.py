@@ -41,7 +41,9 @@ class ShareOptions(EstimateOptions):
         rows = super().rows(estimates, names, spread, naive)
         if estimates.full.pop_size is not None:
             return rows
-        return replace(rows, bounds=self.confidence(estimates).share_bounds(spread, rows.n))
+        return replace(
+            rows, bounds=self.confidence(estimates).share_bounds(spread, np.asarray(spread.n))
+        )
 
 
 def coefficients(analysis: Analysis) -> Frame:
@@ -72,7 +74,10 @@ def _parameters(analysis: Analysis, solution: Solution, response: Response) -> l
     if fitted.plain.family == "gaussian":
         names, sds = [*names, "Residual"], np.append(sds, np.sqrt(mode.dispersion))
         errors = np.append(
-            errors, mode.dispersion / 2 / (solution.data.size["sample"] - mode.fixed)
+            errors,
+            mode.dispersion
+            / 2
+            / (solution.solver.among(response).data.size["sample"] - mode.fixed),
         )
     levels = structure.columns.names[mode.fixed :]
     return [

@@ -95,7 +95,7 @@ def _slopes(
 ) -> tuple[Fitted, Floats]:
     """A response's model, and the derivatives of its estimates in the coefficients."""
     model = offered(estimates.solution.estimator, Multilevel)
-    total = estimates.full.means(response)[0].total
+    total = estimates.full.of(response)[0].total
     assert model is not None and total.value is not None
     fitted = model.fitted(estimates.solution.solver, response)
     work = partial(_derivative, total.value, fitted.structure.columns, estimates.domains)

@@ -90,6 +90,9 @@ def nonignorable(
     nulls
         ``"error"``; ``"drop"`` to leave out rows with a null or NaN in a used column; or
         ``"indicator"`` to give missing covariates model columns of their own.
+    target_nulls
+        ``"skip"``: a row with a null target leaves that target's base, and changes no weight and no
+        other target. An outcome model is fitted on the rows that answered.
     seed
         Fixes every random choice, on any number of threads.
     progress
@@ -174,6 +177,8 @@ def _specification(
             "its name or expression to the terms. If selection does not depend on it, use ipw "
             "or doubly_robust."
         )
+    # Without its target, a row has no propensity.
+    inputs.skipped = [y for y in inputs.skipped if y.source not in {v.source for v in drivers}]
     products = (tuple(drivers.get(v, v) for v in product) for product in given.products)
     found = Specification(
         Terms.of(products, True), predictors, tuple(dict.fromkeys(drivers.values()))

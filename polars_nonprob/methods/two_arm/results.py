@@ -80,6 +80,7 @@ def propensities(analysis: Analysis, name: str, level: float, model: str) -> Fra
         )
 
     def prepare(solution: Solution) -> Compute:
+        solution.data.require_size("propensities()", "use weights()")
         posterior = _posterior(solution)
         chance = posterior.weight.own if model == "selection" else posterior.weight.survey
 

@@ -204,7 +204,7 @@ def _prepared(
         require_levels(features.layout, model, both_ways=response is None)
         return features, _Units(full, features, response, folds)
 
-    solver.full.batches = False
+    solver.whole.full.batches = False
     solver.data.recognise_rows()
     return solver.once(("units", terms, response, folds), prepare)
 
@@ -219,6 +219,7 @@ class LearnedOutcome(OutcomeModel):
         return {"model": type(self.learner.estimator).__name__}
 
     def prediction(self, solver: Solver, response: Response) -> Curve:
+        solver = solver.among(response)
         features, units = _prepared(solver, self.terms, response, self.learner.folds)
         if self.learner.classifies and not np.isin(units.y, (0, 1)).all():
             raise InputError(

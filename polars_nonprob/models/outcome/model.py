@@ -53,7 +53,9 @@ class OutcomeModel(Model, Predictions, HasCoefficients, Summarised):
 
     def review(self, solver: Solver, responses: Sequence[Response]) -> None:
         """Warn of what makes imputation from this model doubtful."""
-        review_ranges(solver, solver.data.layout(self.terms))
+        for answers in dict.fromkeys([y.answers for y in responses] or [None]):
+            own = solver.restricted(answers)
+            review_ranges(own, own.data.layout(self.terms))
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ class Glm(OutcomeModel):
         )
 
     def columns(self, solver: Solver, response: Response) -> Columns:
+        solver = solver.among(response)
+
         def find(full: Solver) -> Columns:
             layout = full.data.layout(self.terms)
             require_levels(layout, "outcome model", both_ways=False)

@@ -48,7 +48,7 @@ def _decided(
     """Decide once on the full data, or with `again` anew in each replicate."""
     if not again:
         return solver.once(key, decide)
-    solver.full.batches = False
+    solver.whole.full.batches = False
     return solver.memo(key, lambda: decide(solver))
 
 
@@ -58,6 +58,13 @@ def _path(solver: Solver, equations: Outcome | Selection, penalty: Penalty) -> P
             return penalised_path(own, equations, penalty)
 
     return _decided(solver, penalty.reselect, ("path", equations, penalty), solve)
+
+
+def _placed(path: Path, layout: Layout) -> Integers:
+    """The columns that a path keeps, in a layout of the same terms that may be of other rows."""
+    if (own := path.columns.layout) is layout:
+        return path.kept
+    return np.flatnonzero(np.isin(layout.names, [own.names[k] for k in path.kept]))
 
 
 def _refitted(solver: Solver, layout: Layout, kept: Sequence[Integers]) -> Columns:
@@ -128,6 +135,7 @@ class PenalisedGlm(Glm):
 
     def path(self, solver: Solver, response: Response) -> Path:
         """The path of a response. A distribution function uses that of its target."""
+        solver = solver.among(response)
         response = response.number if isinstance(response, AtMost) else response
         pool = _pool(solver, self.terms, "outcome")
         return _path(
@@ -139,8 +147,13 @@ class PenalisedGlm(Glm):
         return [Traced("outcome", y.name, self.path(solver, y)) for y in responses]
 
     def columns(self, solver: Solver, response: Response) -> Columns:
+        solver = solver.among(response)
         kept = [self.path(solver, response).kept]
-        kept += [self.joined.path(solver).kept] if self.joined else []
+        kept += (
+            [_placed(self.joined.path(solver), solver.data.layout(self.terms))]
+            if self.joined
+            else []
+        )
         key = ("refit", self, *(positions.tobytes() for positions in kept))
         return solver.once(key, lambda full: _refitted(full, full.data.layout(self.terms), kept))
 
@@ -178,16 +191,19 @@ class PenalisedPropensity(Propensity):
 
     def path(self, solver: Solver) -> Path:
         """The model's own path."""
+        solver = solver.whole
         pool = _pool(solver, self.terms, "selection")
         return _path(solver, Selection(pool, self.method, self.link), self.penalty)
 
     def paths(self, solver: Solver, responses: Sequence[Response]) -> list[Traced]:
         """The paths behind the model."""
+        solver = solver.whole
         own = [Traced("selection", None, self.path(solver))]
         return own + (self.joined.paths(solver, _targets(solver)) if self.joined else [])
 
     def columns(self, solver: Solver) -> Columns:
-        kept = [traced.path.kept for traced in self.paths(solver, ())]
+        layout = solver.data.layout(self.terms)
+        kept = [_placed(traced.path, layout) for traced in self.paths(solver, ())]
         key = ("refit", self, *(positions.tobytes() for positions in kept))
         return solver.once(key, lambda full: _refitted(full, full.data.layout(self.terms), kept))
 

@@ -147,6 +147,7 @@ class MembershipModel(SelectionModel):
 
 def _checked_member(full: Solver, variable: Variable) -> Number:
     data = full.data
+    data.require_size("method='membership'", "use method='mle'")
     member = data.column(variable, "reference")
     if not isinstance(member, Number):
         raise InputError(

@@ -61,7 +61,15 @@ class Propensity(SelectionModel):
         return {"method": self.method, "link": self.link}
 
     def check(self, solver: Solver) -> None:
-        """Fail unless both sources have the same levels."""
+        """Fail unless both sources have the same levels, and the model needs no unknown size."""
+        if self.link == "probit":
+            solver.data.require_size(
+                "link='probit'", "use the logit link, which has a limit without"
+            )
+        if not self.terms.intercept:
+            solver.data.require_size(
+                "A selection model without an intercept", "leave out its '- 1'"
+            )
         solver.once(
             ("levels", self),
             lambda full: require_levels(

@@ -218,6 +218,7 @@ class TwoSourceModel(SelectionModel):
 
     def _inclusion(self, solver: Solver, columns: Columns, weights: Number) -> Curve:
         if isinstance(self.inclusion, Variable):
+            solver.data.require_size("inclusion=", "leave it out to have it modelled")
             known = _chance(solver.data.column(self.inclusion, "sample"), "inclusion")
             if self.twin is not None:
                 twin = _column(solver, self.twin, "reference")

@@ -181,9 +181,10 @@ def _limits(weight: Curve, trim: Trim, full: Solver) -> list[tuple[float, float,
     """The lower and the upper limit, each with the width and share of its `_Quantile`, or zeros."""
     seen = summarise(full, weight).moments
     limits = [(-np.inf, 0.0, 0.0), (np.inf, 0.0, 0.0)]
+    unit = seen.mean if trim.relative or not full.data.counts_units else 1.0
     for end, given in enumerate((trim.lower, trim.upper)):
         if given is not None:
-            limits[end] = (float(given), 0.0, 0.0)
+            limits[end] = (float(given) * unit, 0.0, 0.0)
     for end, share in enumerate(trim.quantiles or ()):
         if 0 < share < 1:
             reach = min(share, 1 - share, seen.weight ** (-1 / 3)) / 2
@@ -198,9 +199,10 @@ def _limits(weight: Curve, trim: Trim, full: Solver) -> list[tuple[float, float,
     if trim.rescale and not lower < seen.mean < upper:
         end_name, limit = ("upper", upper) if upper <= seen.mean else ("lower", lower)
         raise InputError(
-            f"trim: the {end_name} limit is {limit:,.6g} and the mean weight {seen.mean:,.6g}, so "
-            "the weights cannot keep their sum. Put the limits on either side of the mean, or "
-            "let the sum change with pn.Trim(..., rescale=False)."
+            f"trim: the {end_name} limit is {limit / unit:,.6g} and the mean weight "
+            f"{seen.mean / unit:,.6g}, so the weights cannot keep their sum. Put the limits on "
+            "either side of the mean, as pn.Trim(4, relative=True) does, or let the sum change "
+            "with pn.Trim(..., rescale=False)."
         )
     return limits
 
@@ -231,7 +233,8 @@ def trim_findings(
 ) -> dict[str, Any]:
     """The entries of `SUMMARY_COLUMNS`."""
     plan = solver.once(("limits", cut.weight, trim), partial(_limits, cut.weight, trim))
-    lower, upper = (limit if np.isfinite(limit) else None for limit, _, _ in plan)
+    unit = 1.0 if solver.data.counts_units else summarise(solver, cut).moments.mean
+    lower, upper = (limit / unit if np.isfinite(limit) else None for limit, _, _ in plan)
     return {
         "trim_lower": lower,
         "trim_upper": upper,

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.layout import INTERCEPT
 from polars_nonprob.data.variables import Frame
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.variance import Variance
@@ -35,6 +36,9 @@ def _build(method: Variance, solution: Solution) -> pl.DataFrame:
     for k, (model, target, block) in enumerate(entries):
         estimate, variance = found[k]
         variance = np.where(parameters.infinite(solution, block, matrices[k]), np.nan, variance)
+        if model == "selection" and not solution.data.size_known:
+            level = np.array(terms[k]) == INTERCEPT
+            estimate, variance = (np.where(level, np.nan, v) for v in (estimate, variance))
         rows.append(parameters.Parameters(model, target, terms[k], estimate, variance))
     return parameters.frame(rows)
 
@@ -58,8 +62,10 @@ def likelihood(analysis: Analysis) -> Frame:
         rows = []
         for model, target, block in solution.coefficients(solution.solver):
             value, count, proper = np.nan, block.columns.width, False
-            if isinstance(block.equations, Likelihood):
-                value, count, proper = block.equations.log_likelihood(solution.solver, block)
+            scaled = model != "selection" or solution.data.size_known
+            if isinstance(block.equations, Likelihood) and scaled:
+                solver = solution.solver.restricted(block.equations.answers)
+                value, count, proper = block.equations.log_likelihood(solver, block)
             rows.append((model, target, count, value, 2 * (count - value) if proper else None))
         return pl.DataFrame(rows, schema=schema, orient="row")
 

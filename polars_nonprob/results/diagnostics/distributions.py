@@ -12,6 +12,7 @@ import polars as pl
 from polars_nonprob.data.covariates import Covariate, Factor
 from polars_nonprob.data.profile import Moments
 from polars_nonprob.data.quantiles import table_quantiles
+from polars_nonprob.data.size import LARGE
 from polars_nonprob.data.table import Chunk, Table, ones
 from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import Frame
@@ -20,7 +21,7 @@ from polars_nonprob.inference.solution import Solution
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve, Difference, Observed
 from polars_nonprob.models.outcome.glm import response_moments
-from polars_nonprob.models.overlap import curve_moments, curve_values
+from polars_nonprob.models.overlap import curve_moments, curve_values, summarise
 from polars_nonprob.options import checks
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.diagnostics.balance import compared_terms, compared_view
@@ -119,11 +120,17 @@ def overlap(analysis: Analysis, bins: int) -> Frame:
         )
         assert inverse is not None
         span = curve_moments(tables.sample, inverse) + curve_moments(tables.reference, inverse)
-        edges = _edges(Moments(low=span.low, high=min(span.high, 1e12)), bins)
+        edges = _edges(
+            Moments(
+                low=span.low, high=min(span.high, 1e12 * (1 if solution.data.size_known else LARGE))
+            ),
+            bins,
+        )
         place = partial(_between, partial(curve_values, inverse), edges)
+        unit = 1.0 if solution.data.size_known else summarise(solution.solver, inverse).moments.mean
         columns = {
-            "lower": 1 / edges[1:],
-            "upper": 1 / edges[:-1],
+            "lower": unit / edges[1:],
+            "upper": unit / edges[:-1],
             "reference": _histogram(tables.reference, place, bins),
             "unweighted": _histogram(tables.sample, place, bins),
             "weighted": _histogram(tables.sample, place, bins, solution.weight),
@@ -143,6 +150,7 @@ def weight_histogram(analysis: Analysis, bins: int) -> Frame:
         assert weight is not None
         edges = _edges(curve_moments(table, weight), bins)
         shares = _histogram(table, partial(_between, partial(curve_values, weight), edges), bins)
+        edges = edges / solution.weight_unit()
         return pl.DataFrame({"lower": edges[:-1], "upper": edges[1:], "share": shares})
 
     return analysis.frame(_floats("lower upper share"), build)
@@ -158,8 +166,9 @@ def residuals(analysis: Analysis) -> Frame:
     schema = {"target": pl.String, **_floats("min q25 median q75 max mean rmse r_squared")}
 
     def build(solution: Solution) -> pl.DataFrame:
-        solver, rows = solution.solver, []
+        rows = []
         for y in solution.numbers("residuals()"):
+            solver = solution.solver.among(y)
             residual = Difference(Observed(y), solution.prediction(y))
             found, read = (
                 curve_moments(solver.tables.sample, residual),

@@ -69,7 +69,7 @@ def _build(analysis: Analysis, solution: Solution) -> pl.DataFrame:
     data, solver = solution.data, solution.solver
     roots = solution.roots
     row = options(analysis) | {
-        "reference_size": data.size["reference"],
+        "reference_size": data.size["reference"] if data.size_known else None,
         "converged": all(root.solved[0] for root in roots),
         "iterations": max((int(root.iterations[0]) + 1 for root in roots), default=0),
     }
@@ -83,13 +83,10 @@ def _build(analysis: Analysis, solution: Solution) -> pl.DataFrame:
         moments, values = spread.moments, partial(curve_values, weight)
         half = np.array([0.5])
         (median,) = table_quantiles(solver.tables.sample, values, half, moments.low, moments.high)
+        shown = (spread.total, moments.low, median, moments.mean, moments.high, moments.sd)
+        names, unit = ("sum", "min", "median", "mean", "max", "sd"), solution.weight_unit()
+        row |= {f"weight_{name}": value / unit for name, value in zip(names, shown, strict=True)}
         row |= {
-            "weight_sum": spread.total,
-            "weight_min": moments.low,
-            "weight_median": median,
-            "weight_mean": moments.mean,
-            "weight_max": moments.high,
-            "weight_sd": moments.sd,
             "design_effect": spread.design_effect,
             "effective_size": spread.effective_size,
         }

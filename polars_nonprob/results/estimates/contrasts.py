@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ def contrast(asked: EstimateOptions, compared: int, baseline: Any, all_pairs: bo
         rows = asked.rows(estimates, targets, spread, naive[:, left] - naive[:, right])
         domains = estimates.domains.frame(by)
         against = [gathered(domains.get_column(name), right).alias(others[name]) for name in names]
-        return replace(rows, n=rows.n[left] + rows.n[right]).frame(domains[left].hstack(against))
+        return rows.frame(domains[left].hstack(against))
 
     against = {others[name]: by[name] for name in names}
     return analysis.frame({**by, **against, "target": pl.String, **ESTIMATES}, build)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.answers import jointly
 from polars_nonprob.data.covariates import Factor, require_number
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.threads import on_own_thread
@@ -102,7 +103,8 @@ class EstimateOptions:
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
         """A statistic with the fit's variance."""
-        return on_own_thread(partial(self.analysis.variance.spread, estimates, statistic, pairs))
+        found = on_own_thread(partial(self.analysis.variance.spread, estimates, statistic, pairs))
+        return estimates.with_bases(found, statistic, pairs)
 
     def frame(
         self,
@@ -124,7 +126,7 @@ class EstimateOptions:
     ) -> EstimateRows:
         """Rows for the targets `names`, with ordinary intervals."""
         bounds = self.confidence(estimates).bounds(spread)
-        return EstimateRows(pl.DataFrame({"target": names}), spread, bounds, naive, estimates.rows)
+        return EstimateRows(pl.DataFrame({"target": names}), spread, bounds, naive)
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,6 @@ class EstimateRows:
     spread: Spread
     bounds: tuple[Floats, Floats]
     naive: Floats
-    n: Floats
 
     def frame(self, domains: pl.DataFrame) -> pl.DataFrame:
         """The rows, domain by domain."""
@@ -146,7 +147,7 @@ class EstimateRows:
             *(gathered(by, np.repeat(np.arange(count), quantities)) for by in domains),
             *(column.gather(np.tile(np.arange(quantities), count)) for column in self.labels),
             *(pl.Series(k, v.T.ravel()) for k, v in zip(_NUMBERS, numbers, strict=True)),
-            pl.Series("n", np.repeat(self.n, quantities).round(), nan_to_null=True),
+            pl.Series("n", np.asarray(spread.n).T.ravel().round(), nan_to_null=True),
         ]
         return side_by_side(columns)
 
@@ -157,6 +158,8 @@ def of_targets(asked: EstimateOptions, kind: str) -> Frame:
 
     def compute(estimates: DomainEstimates) -> EstimateRows:
         responses = estimates.solution.numbers(f"{kind}()")
+        if kind == "total":
+            estimates.solution.require_totals("total()")
         spread = asked.spread(estimates, Each(kind, responses))
         naive = estimates.naive_of(kind, responses)
         rows = asked.rows(estimates, [response.name for response in responses], spread, naive)
@@ -186,7 +189,9 @@ def ratio(asked: EstimateOptions, numerator: Column, denominator: Column) -> Fra
     top, bottom = (variable.name for variable in variables)
 
     def compute(estimates: DomainEstimates) -> EstimateRows:
-        statistic = Ratio([require_number(value, "ratio()") for value in estimates.columns])
+        statistic = Ratio(
+            jointly([require_number(value, "ratio()") for value in estimates.columns])
+        )
         spread, naive = asked.spread(estimates, statistic), estimates.naive(statistic)
         rows = asked.rows(estimates, [f"{top}/{bottom}"], spread, naive)
         names = {"numerator": pl.lit(top), "denominator": pl.lit(bottom)}
@@ -214,10 +219,12 @@ def proportion(asked: EstimateOptions, column: Column) -> Frame:
         model = analysis.predictions
         statistic = Shares(responses, rescale=model is not None and not model.linear)
         spread = asked.spread(estimates, statistic)
-        bounds = asked.confidence(estimates).share_bounds(spread, estimates.effective_size)
+        bounds = asked.confidence(estimates).share_bounds(
+            spread, estimates.effective_size(responses[0])
+        )
         labels = factor.series("sample", dtype).alias("level").to_frame()
         labels = labels.with_columns(target=pl.lit(factor.name))
         spread = replace(spread, value=np.clip(spread.value, 0, 1))
-        return EstimateRows(labels, spread, bounds, estimates.naive(statistic), estimates.rows)
+        return EstimateRows(labels, spread, bounds, estimates.naive(statistic))
 
     return asked.frame({"target": pl.String, "level": dtype}, compute, [variable])

@@ -20,8 +20,6 @@ from polars_nonprob.inference.sums import Linearised, WeightedMean, WeightedSum
 from polars_nonprob.models.curves import Curve, Observed
 from polars_nonprob.results.estimates.frames import EstimateOptions, EstimateRows
 
-_ONE = Linearised(np.ones((1, 1)), {})
-
 
 @dataclass(frozen=True)
 class Pooled:
@@ -38,21 +36,30 @@ class Pooled:
     share: float
     smoothing: Callable[[Curve | None], Curve | None] | None
 
+    @property
+    def responses(self) -> list[Number]:
+        """The targets in the sample."""
+        return [own for own, _ in self.targets]
+
     def __call__(self, estimation: Estimation) -> list[Linearised]:
-        estimation.prepare([own for own, _ in self.targets])
+        estimation.prepare(self.responses)
         return [self._one(estimation, *pair) for pair in self.targets]
 
     def _one(self, estimation: Estimation, own: Number, observed: Number) -> Linearised:
-        parts, sums = estimation.means(own), estimation.sums
+        parts, sums = estimation.of(own), estimation.sums
         factor = None if self.smoothing is None else self.smoothing(parts[0].size.weight)
-        survey = WeightedMean.of("reference", factor, Observed(observed))
+        survey = WeightedMean.of("reference", factor, Observed(observed)).among(
+            observed.answers, "reference"
+        )
         sums.compute([survey.total, survey.size])
-        if self.kind == "total" or estimation.pop_size is not None:
+        if self.kind == "total" or not (
+            estimation.pop_size is None or own.answers or observed.answers
+        ):
             total = self._mixed(estimation.total(own), sums[survey.total])
             return total if self.kind == "total" else total / (estimation.pop_size or 1.0)
         # Where a mean has several parts, each with its own size, it is not total over size.
         size = estimation.size(own)
-        total = self._mixed(estimation.hajek(own) / (_ONE / size), sums[survey.total])
+        total = self._mixed(estimation.hajek(own) * size, sums[survey.total])
         return total / self._mixed(size, sums[survey.size])
 
     def _mixed(self, sample: Linearised, survey: Linearised) -> Linearised:
@@ -90,6 +97,8 @@ def pooled(
     def compute(estimates: DomainEstimates) -> EstimateRows:
         solution = estimates.solution
         responses = solution.numbers("pooled()")
+        if kind == "total":
+            solution.require_totals("statistic='total'")
         targets = [(y, _observed(estimates, y.variable)) for y in responses]
         factor = None if smoothing is None else partial(smoothing, solution)
         spread = asked.spread(estimates, Pooled(kind, targets, share, factor))
@@ -97,7 +106,7 @@ def pooled(
         if kind == "total" and lacking.any():
             where = estimates.describe(lacking)
             warn(f"Pooled totals need rows of both sources, and are null in {where}.")
-            known = {k: v for k, v in vars(spread).items() if v is not None}
+            known = {k: v for k, v in vars(spread).items() if v is not None and k != "n"}
             spread = replace(spread, **{k: np.where(lacking, np.nan, v) for k, v in known.items()})
         naive = estimates.naive_of(kind, responses)
         return asked.rows(estimates, [y.name for y in responses], spread, naive)
@@ -110,9 +119,10 @@ def _observed(estimates: DomainEstimates, target: Variable) -> Number:
     """A target as the survey has it."""
     view = estimates.view
     reading = view.readings["reference"]
-    if count := reading.profile.nulls_kept[reading.query.field(target)]:
+    count = reading.profile.nulls_kept[reading.query.field(target)]
+    if count and not estimates.solution.options.target_nulls:
         raise InputError(
             f"{target.name!r} is null in {counted(count, 'row')} of the reference, and pooled() "
-            "needs it in all. Impute them, or leave them out and adjust the survey's weights."
+            "needs it in all. Impute them, or pass target_nulls='skip'."
         )
-    return require_number(estimates.solution.data.column(target, "reference", view), "pooled()")
+    return require_number(estimates.solution.data.observed(target, view), "pooled()")

@@ -54,8 +54,9 @@ def quantile(asked: EstimateOptions, q: float | Sequence[float]) -> Frame:
         value, sample, reference, low, high, naive = np.stack(found, axis=1)
         names = [response.name for response in responses for _ in wanted]
         labels = pl.DataFrame({"target": names, "quantile": wanted * len(responses)})
-        spread = Spread(value, sample + reference, sample, reference)
-        return EstimateRows(labels, spread, (low, high), naive, estimates.rows)
+        n = np.array([estimates.base(y) for y in responses for _ in wanted])
+        spread = Spread(value, sample + reference, sample, reference, n=n)
+        return EstimateRows(labels, spread, (low, high), naive)
 
     return asked.frame({"target": pl.String, "quantile": pl.Float64}, compute)
 
@@ -64,7 +65,8 @@ def _rows(y: Number, weight: Curve | None, domains: Domains | None, chunk: Chunk
     domain = None if domains is None else chunk[domains]
     weighted = chunk.count if weight is None else chunk.count * weight.at(chunk).value
     domain = np.zeros(chunk.size, np.uint32) if domain is None else domain
-    return [chunk[y][0], chunk.count[0], weighted[0], domain]
+    kept = slice(None) if y.answers is None else chunk[y.answers]
+    return [values[kept] for values in (chunk[y][0], chunk.count[0], weighted[0], domain)]
 
 
 def _quantiles(

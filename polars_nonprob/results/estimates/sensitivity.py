@@ -80,6 +80,8 @@ class Sensitivity:
         by = by_schema(analysis, self.asked.grouping, list(own))
 
         def build(solution: Solution) -> pl.DataFrame:
+            if self.statistic == "total":
+                solution.require_totals("statistic='total'")
             plain = DomainEstimates(solution, self.asked.grouping)
             targets, domains = solution.numbers("sensitivity()"), plain.domains.frame(by)
             frames = [part for y in targets for part in self._of_target(solution, y, domains)]
@@ -94,7 +96,7 @@ class Sensitivity:
         tilted = refittable(asked.analysis).tilted(y, dependence)
         estimates = DomainEstimates(solution.under(tilted, [y]), asked.grouping)
         spread, naive = asked.spread(estimates, statistic), estimates.naive_of(self.statistic, [y])
-        return asked.rows(estimates, [y.name], spread, naive), estimates.effective_size
+        return asked.rows(estimates, [y.name], spread, naive), estimates.effective_size(y)
 
     def _of_target(
         self, solution: Solution, y: Number, domains: pl.DataFrame

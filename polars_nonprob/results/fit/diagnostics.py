@@ -70,7 +70,8 @@ class DiagnosticMethods(FitBase[FrameT]):
     def overlap(self, *, bins: int = 20) -> FrameT:
         """Bins of the propensity from ``lower`` to ``upper``, with three shares in each.
 
-        They are of the ``reference``, and the sample ``unweighted`` and ``weighted``.
+        They are of the ``reference``, and the sample ``unweighted`` and ``weighted``. If the
+        population's size is unknown, the propensities are relative to that of the mean weight.
         """
         from polars_nonprob.results.diagnostics.distributions import overlap
 

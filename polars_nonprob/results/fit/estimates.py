@@ -10,7 +10,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 
@@ -23,6 +23,8 @@ from polars_nonprob.results.fit.diagnostics import DiagnosticMethods
 from polars_nonprob.results.fit.pooled import PooledMethods
 from polars_nonprob.results.fit.sensitivity import SensitivityMethods
 from polars_nonprob.results.fit.weighting import WeightingMethods
+
+Scale = Literal["population", "mean"]
 
 
 class Fit(
@@ -163,7 +165,9 @@ class Fit(
         asked = self._asked([*_listed(within), *_listed(by)], level, interval)
         return self._own(contrast(asked, compared, baseline, all_pairs))
 
-    def weights(self, name: str = "weight", *, propensity: str | None = None) -> FrameT:
+    def weights(
+        self, name: str = "weight", *, propensity: str | None = None, scale: Scale = "population"
+    ) -> FrameT:
         """Every row and column of the sample, in order, with its propensity and weight.
 
         The weight includes the row's case weight. Rows that the fit dropped have nulls.
@@ -173,11 +177,15 @@ class Fit(
         name
             The name of the weight column.
         propensity
-            Another name for the column ``propensity``.
+            Another name for the column ``propensity``, which is null if the population's size is
+            unknown.
+        scale
+            ``"population"`` gives numbers of units, if that size is known. Otherwise, and with
+            ``"mean"``, the weights of the sample's units average 1.
         """
         from polars_nonprob.results.rows.outputs import weights
 
-        return self._own(weights(self._analysis, name, propensity))
+        return self._own(weights(self._analysis, name, propensity, _averaging(scale)))
 
     def write_weights(
         self,
@@ -185,6 +193,7 @@ class Fit(
         name: str = "weight",
         *,
         propensity: str | None = None,
+        scale: Scale = "population",
         overwrite: bool = False,
     ) -> list[Path]:
         """Write `weights` to Parquet files in `folder` now, and return their paths.
@@ -194,7 +203,7 @@ class Fit(
 
         Parameters
         ----------
-        name, propensity
+        name, propensity, scale
             As in `weights`.
         overwrite
             Replace all Parquet files of the folder and of its ``key=value`` subfolders, once the
@@ -203,7 +212,9 @@ class Fit(
         from polars_nonprob.results.rows.writing import write_weights
 
         checks.flag("overwrite", overwrite)
-        return write_weights(self._analysis, Path(folder), name, propensity, overwrite)
+        return write_weights(
+            self._analysis, Path(folder), name, propensity, _averaging(scale), overwrite
+        )
 
     def imputed(self, name: str | Mapping[str, str] | None = None) -> FrameT:
         """Every row and column of the reference, in order, with the imputed targets.
@@ -262,16 +273,16 @@ class Fit(
         checks.choice("statistic", statistic, MeanOrTotal)
         return self._own(replicates(self._analysis, by, statistic))
 
-    def replicate_weights(self, name: str = "weight") -> FrameT:
+    def replicate_weights(self, name: str = "weight", *, scale: Scale = "population") -> FrameT:
         """The sample's rows with each replicate's final weights: ``weight_1``, ``weight_2``, ...
 
         They carry the variance of the survey and of the refitted models. `replicate_scales` says
         how to combine them. A lazy jackknife has columns for as many replicates as it could
-        need, and those that it does not need are null.
+        need, and those that it does not need are null. `scale` is as in `weights`.
         """
         from polars_nonprob.results.replicates import replicate_weights
 
-        return self._own(replicate_weights(self._analysis, name))
+        return self._own(replicate_weights(self._analysis, name, _averaging(scale)))
 
     def replicate_scales(self) -> FrameT:
         """``replicate``, the ``source`` that it changes, and its ``scale``, null if it failed.
@@ -317,3 +328,8 @@ def _listed(columns: ColumnList | None) -> list[Column]:
     if columns is None:
         return []
     return [columns] if isinstance(columns, str | pl.Expr) else list(columns)
+
+
+def _averaging(scale: Scale) -> bool:
+    checks.choice("scale", scale, Scale)
+    return scale == "mean"

@@ -20,7 +20,8 @@ from polars_nonprob.data.variables import Frame, Partitions, Schema, Side, schem
 from polars_nonprob.errors import OptionError, listing, warn
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.chaining import Scaled
+from polars_nonprob.models.curves import Constant, Curve
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.rows.reader import Batch, RowReader, RowSource
 from polars_nonprob.solve.rank import unestimable
@@ -145,17 +146,19 @@ def weight_outputs(analysis: Analysis, name: str, propensity: str | None, result
     return list(outputs)
 
 
-def weights(analysis: Analysis, name: str, propensity: str | None) -> Frame:
+def weights(analysis: Analysis, name: str, propensity: str | None, mean: bool) -> Frame:
     """The sample's rows with their propensity and weight."""
     outputs = weight_outputs(analysis, name, propensity, "weights()")
-    return attach(analysis, "sample", dict.fromkeys(outputs, "name"), weighing)
+    return attach(analysis, "sample", dict.fromkeys(outputs, "name"), partial(weighing, mean))
 
 
-def weighing(solution: Solution) -> Compute:
-    """Gives the propensity, if there is one, and the weight."""
+def weighing(mean: bool, solution: Solution) -> Compute:
+    """Gives the propensity, if there is one, and the weight, which with `mean` averages 1."""
     if (weight := solution.weight) is None:
         solution.numbers("weights()")
     assert weight is not None
+    if (unit := solution.weight_unit(mean=mean)) != 1:
+        weight = Scaled(weight, 1 / unit)
     return partial(_weights, weight, _inverse_propensity(solution))
 
 
@@ -174,7 +177,7 @@ def _propensity_output(analysis: Analysis, name: str | None) -> list[tuple[str, 
 
 def _inverse_propensity(solution: Solution) -> list[Curve]:
     curve = solution.inverse_propensity
-    return [] if curve is None else [curve]
+    return [] if curve is None else [curve if solution.data.size_known else Constant(np.nan)]
 
 
 def _target_outputs(analysis: Analysis, name: Names) -> list[tuple[str, str]]:

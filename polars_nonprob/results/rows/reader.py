@@ -76,7 +76,7 @@ class RowReader:
     ) -> Iterator[tuple[_Value, Floats]]:
         """What `work` gives for each batch with the columns `names`, and the batch's digest."""
         # Under any other policy, a blank row is null in some required field.
-        flagged = self.nulls == "indicator" or not self.query.variables
+        flagged = self.nulls == "indicator" or not self.query.required
         read = [*self.query.expressions(), *([self.query.blank(everywhere=True)] * flagged)]
         own = [column(name).alias(f"own{k}") for k, name in enumerate(names)]
         selected = frame.lazy().select(*read, *own)

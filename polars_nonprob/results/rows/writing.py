@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from polars_nonprob.data import plan
 from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.threads import check_cancelled, serially, shielded
 from polars_nonprob.errors import InputError, OptionError, ResourceError, listing
+from polars_nonprob.inference.solution import Solution
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.rows.outputs import (
@@ -29,9 +30,11 @@ from polars_nonprob.results.rows.outputs import (
 )
 from polars_nonprob.results.rows.reader import RowReader, RowSource
 
+_Prepare = Callable[[Solution], Compute]
+
 
 def write_weights(
-    analysis: Analysis, folder: Path, name: str, propensity: str | None, overwrite: bool
+    analysis: Analysis, folder: Path, name: str, propensity: str | None, mean: bool, overwrite: bool
 ) -> list[Path]:
     """Write to a hidden folder, and move the files in place once all are whole."""
     outputs = weight_outputs(analysis, name, propensity, "write_weights()")
@@ -41,17 +44,19 @@ def write_weights(
             "from the sample, or convert them."
         )
     _require_room(analysis, folder, overwrite)
-    return shielded(partial(_staged, analysis, outputs, folder, overwrite))
+    return shielded(partial(_staged, analysis, outputs, partial(weighing, mean), folder, overwrite))
 
 
-def _staged(analysis: Analysis, outputs: list[str], folder: Path, overwrite: bool) -> list[Path]:
+def _staged(
+    analysis: Analysis, outputs: list[str], prepare: _Prepare, folder: Path, overwrite: bool
+) -> list[Path]:
     # A folder that does not exist yet can appear in one step.
     whole = not folder.exists()
     home = next(path for path in [folder.absolute(), *folder.absolute().parents] if path.exists())
     staging = home / f".writing-{uuid.uuid4().hex}"
     try:
         staging.mkdir()
-        parts = _write(analysis, outputs, staging)
+        parts = _write(analysis, outputs, prepare, staging)
         _require_room(analysis, folder, overwrite)
         check_cancelled()
         return _publish(parts, staging, folder, whole)
@@ -88,7 +93,7 @@ def _parquet_files(folder: Path) -> list[Path]:
     return [path for path in [*folder.glob("*.parquet"), *nested] if path.is_file()]
 
 
-def _write(analysis: Analysis, outputs: list[str], staging: Path) -> list[Path]:
+def _write(analysis: Analysis, outputs: list[str], prepare: _Prepare, staging: Path) -> list[Path]:
     client = analysis.inputs.options.engine
     if client is not None:
         from polars_nonprob.data.cluster import ClusterSource, results, run_tasks
@@ -97,7 +102,7 @@ def _write(analysis: Analysis, outputs: list[str], staging: Path) -> list[Path]:
             lambda solution: (
                 solution.data.sources["sample"],
                 RowSource.own(solution.data, "sample"),
-                weighing(solution),
+                prepare(solution),
             )
         )
         assert isinstance(source, ClusterSource)
@@ -110,7 +115,7 @@ def _write(analysis: Analysis, outputs: list[str], staging: Path) -> list[Path]:
             rows.require([sums for own in digests for sums in own])
             return list(paths)
     path = staging / "part"
-    with_outputs(analysis, "sample", outputs, weighing).sink_parquet(path)
+    with_outputs(analysis, "sample", outputs, prepare).sink_parquet(path)
     return [path]
 
 
