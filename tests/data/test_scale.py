@@ -82,6 +82,16 @@ def test_all_engines_agree(large, client, kind):
     assert_same(estimates(fitted(kind, world, frame, engine=client)), expected)
 
 
+@pytest.mark.parametrize("kind", ["doubly_robust", "pmm"])
+def test_skipped_answers_on_a_cluster(large, client, kind):
+    world, frame = large
+    holes = frame.with_columns(pl.when(pl.col("z") > -0.5).then(pl.col("y", "binary")))
+    fit = fitted(kind, world, holes, target_nulls="skip", engine=client)
+    expected = fit.update(frame=holes.collect(), engine=None).mean(by="area")
+    assert_same(fit.mean(by="area").collect(), expected)
+    assert_same(pickle.loads(pickle.dumps(fit)).mean(by="area").collect(), expected)
+
+
 def test_a_large_population_streams(large, client):
     world, frame = large
     fit = fitted("doubly_robust", world, world.sample.head(2000), reference=pn.Population(frame))
