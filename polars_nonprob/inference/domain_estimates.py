@@ -135,7 +135,7 @@ class DomainEstimates:
 
     def effective_size(self, response: Response) -> Floats:
         """Kish's effective number of those units."""
-        weight = self.solution.sampling_weight(self.solution.first or response)
+        weight = self.solution.weight_behind(response)
         if weight is None or not self.in_sample:
             return self.base(response)
         total = self.sums[WeightedSum("sample", among(response, weight))].value[0]

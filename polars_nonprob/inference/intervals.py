@@ -7,6 +7,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from polars_nonprob.inference.limits import Bounds, Limits, Percentile, Student
 from polars_nonprob.kernels.jit import Floats
 
 
@@ -40,33 +41,43 @@ class Spread:
 
 @dataclass(frozen=True)
 class Confidence:
-    """A level, and how intervals are made: "normal", "t" with `degrees`, or "percentile"."""
+    """A level, and how intervals are made: "auto", "normal", "t" with `degrees`, "percentile"."""
 
     level: float
     kind: str
     degrees: float
 
     @property
+    def z(self) -> float:
+        """The normal quantile of the level."""
+        return NormalDist().inv_cdf(0.5 + self.level / 2)
+
+    @property
     def multiplier(self) -> float:
-        """The number of standard errors on either side."""
+        """The number of standard errors on either side, for a spread without its own degrees."""
         if self.kind != "t":
-            return NormalDist().inv_cdf(0.5 + self.level / 2)
+            return self.z
         from scipy.special import stdtrit
 
         return float(stdtrit(self.degrees, 0.5 + self.level / 2))
 
-    def bounds(self, spread: Spread) -> tuple[Floats, Floats]:
-        """The lower and upper limits."""
+    def degrees_of(self, spread: Spread) -> Floats:
+        """The degrees of freedom of each interval: infinite if it is normal, and NaN for none."""
+        found: Floats | float = {"t": self.degrees, "percentile": np.nan}.get(self.kind, np.inf)
+        if self.kind == "auto" and spread.degrees is not None:
+            found = np.where(np.isnan(spread.degrees), np.inf, spread.degrees)
+        return np.where(np.isnan(spread.variance), np.nan, found)
+
+    def limits(self, spread: Spread) -> Limits:
+        """The intervals that need nothing but the spread."""
         if self.kind != "percentile":
-            margin = self.multiplier * spread.se
-            return spread.value - margin, spread.value + margin
+            return Student(spread.value, spread.se, self.degrees_of(spread))
         assert spread.draws is not None
-        known, limits = np.isfinite(spread.variance), np.full((2, *spread.value.shape), np.nan)
-        tails = [0.5 - self.level / 2, 0.5 + self.level / 2]
-        if known.any():
-            # This rule leaves the stated share outside on average, however few the replicates.
-            limits[:, known] = np.nanquantile(spread.draws[:, known], tails, 0, method="weibull")
-        return limits[0], limits[1]
+        return Percentile(spread.draws, spread.variance)
+
+    def bounds(self, spread: Spread) -> Bounds:
+        """Their lower and upper limits."""
+        return self.limits(spread).at(self.z)
 
     def share_bounds(self, spread: Spread, effective_size: Floats) -> tuple[Floats, Floats]:
         """Limits within 0 and 1: symmetric on the logit scale, unless they are percentiles.

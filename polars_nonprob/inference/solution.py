@@ -112,6 +112,11 @@ class Solution:
         """The weight behind the variance's factor 1 − π, if there is one."""
         return self.weights.sampling_weight(self.solver, response) if self.weights else None
 
+    def weight_behind(self, response: Response) -> Curve | None:
+        """That weight for any response: its own if each has one, and otherwise the fit's."""
+        own = self.weights is not None and self.weights.by_target
+        return self.sampling_weight(response if own else self.first or response)
+
     def prediction(self, response: Response) -> Curve:
         """The imputed value. The fit must have predictions."""
         assert self.predictions is not None

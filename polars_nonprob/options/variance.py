@@ -104,4 +104,4 @@ class MiniBootstrap:
 
 Resampling: TypeAlias = Bootstrap | Jackknife | BRR | MiniBootstrap
 VarianceMethod: TypeAlias = Literal["analytic"] | Resampling | None
-Interval: TypeAlias = Literal["normal", "t", "percentile"]
+Interval: TypeAlias = Literal["auto", "normal", "t", "percentile"]

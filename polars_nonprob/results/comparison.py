@@ -10,17 +10,24 @@ import polars as pl
 from polars_nonprob.data.variables import ColumnList, Frame
 from polars_nonprob.errors import OptionError, require
 from polars_nonprob.options import checks
+from polars_nonprob.options.variance import Interval
 from polars_nonprob.results.display.plots import intervals
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.fit.base import FrameT
 
 
 def compare(
-    fits: Mapping[str, Fit[FrameT]], *, by: ColumnList | None = None, level: float = 0.95
+    fits: Mapping[str, Fit[FrameT]],
+    *,
+    by: ColumnList | None = None,
+    level: float = 0.95,
+    interval: Interval = "auto",
+    details: bool = False,
 ) -> FrameT:
     """Stack the means of several fits, with their names in a first column ``fit``.
 
-    The result is lazy if any of the fits is.
+    The result is lazy if any of the fits is. `by`, `level`, `interval` and `details` are as in
+    `Fit.mean`.
     """
     if (
         not isinstance(fits, Mapping)
@@ -28,14 +35,16 @@ def compare(
         or not all(isinstance(f, Fit) for f in fits.values())
     ):
         raise OptionError('fits must be a dict of at least one fit by name, such as {"IPW": fit}.')
-    frames: list[Frame] = [fit.mean(by=by, level=level) for fit in fits.values()]
+    frames: list[Frame] = [
+        fit.mean(by=by, level=level, interval=interval, details=details) for fit in fits.values()
+    ]
     if "fit" in frames[0].collect_schema():
         raise OptionError("by='fit' has the name of a column of the result. Use .alias() on it.")
     named = [
         f.lazy().select(pl.lit(str(name)).alias("fit"), pl.all())
         for name, f in zip(fits, frames, strict=True)
     ]
-    stacked = pl.concat(named, how="vertical_relaxed")
+    stacked = pl.concat(named, how="diagonal_relaxed")
     lazy = any(isinstance(frame, pl.LazyFrame) for frame in frames)
     return cast(FrameT, stacked if lazy else stacked.collect())
 
@@ -45,14 +54,16 @@ def plot_comparison(
     *,
     by: ColumnList | None = None,
     level: float | None = None,
+    interval: Interval | None = None,
 ) -> Any:
     """An Altair chart of `compare`, from its arguments or from its result.
 
-    `level` is 0.95 by default.
+    `level` is 0.95 by default, and `interval` is ``"auto"``.
     """
     require("altair", "plot")
     if isinstance(fits, pl.DataFrame | pl.LazyFrame):
-        checks.unused("to a frame of estimates", by=by, level=level)
+        checks.unused("to a frame of estimates", by=by, level=level, interval=interval)
         return intervals(fits.lazy().collect(), None)
     level = 0.95 if level is None else level
-    return intervals(compare(fits, by=by, level=level).lazy().collect(), level)
+    means = compare(fits, by=by, level=level, interval="auto" if interval is None else interval)
+    return intervals(means.lazy().collect(), level)

@@ -32,7 +32,11 @@ def breaks(released, function):
             new is None
             or new.kind != old.kind
             or (old.kind <= old.VAR_POSITIONAL and list(now).index(name) != position)
-            or (old.default is not old.empty and repr(new.default) != repr(old.default))
+            or (
+                old.default is not old.empty
+                and repr(new.default) != repr(old.default)
+                and (name, old.default, new.default) != ("interval", "normal", "auto")
+            )
         ):
             broken.append(name)
     for name, new in now.items():

@@ -13,6 +13,7 @@ from polars_nonprob.inference.estimator import Estimator
 from polars_nonprob.inference.sums import WeightedMean
 from polars_nonprob.methods.doubly_robust.equations import BiasMinimising
 from polars_nonprob.models.curves import (
+    AtMost,
     Curve,
     Difference,
     InversePropensity,
@@ -102,6 +103,9 @@ class MinimumBias(DoublyRobust, Weights, Propensities, Predictions, HasCoefficie
 
     def _blocks(self, solver: Solver, response: Response | None) -> tuple[Block, ...]:
         assert response is not None
+        # The indicators of a distribution function are separated in its tails, where these
+        # equations have no root. So they take their target's weights, and a model of their own.
+        response = response.number if isinstance(response, AtMost) else response
         solver = solver.among(response)
         self.selection.check(solver)
         columns = self.outcome.columns(solver, response)
@@ -116,6 +120,8 @@ class MinimumBias(DoublyRobust, Weights, Propensities, Predictions, HasCoefficie
         return InversePropensity(self._blocks(solver, response)[0], self.selection.link)
 
     def prediction(self, solver: Solver, response: Response) -> Curve:
+        if isinstance(response, AtMost):
+            return self.outcome.prediction(solver, response)
         family = self.outcome.family_of(solver, response)
         return Prediction(self._blocks(solver, response)[1], family)
 

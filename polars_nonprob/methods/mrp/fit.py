@@ -15,13 +15,18 @@ class MrpFit(Fit[FrameT]):
     """A multilevel regression, post-stratified."""
 
     def mean(
-        self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "normal"
+        self,
+        *,
+        by: ColumnList | None = None,
+        level: float = 0.95,
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
-        """As `Fit.mean`. The intervals of a binomial model are symmetric on the logit scale."""
+        """As `Fit.mean`. A binomial model's "normal" and "t" intervals are on the logit scale."""
         from polars_nonprob.methods.mrp.results import ShareOptions, multilevel
         from polars_nonprob.results.estimates.frames import of_targets
 
-        asked = self._asked(by, level, interval)
+        asked = self._asked(by, level, interval, details)
         if multilevel(self._analysis).family == "binomial":
             asked = ShareOptions(**vars(asked))
         return self._own(of_targets(asked, "mean"))

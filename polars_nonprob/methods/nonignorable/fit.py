@@ -24,11 +24,13 @@ class NonignorableFit(Fit[FrameT]):
     def _estimator(self) -> Nonignorable:
         return cast("Nonignorable", self._analysis.estimator)
 
-    def _asked(self, by: ColumnList | None, level: float, interval: Interval) -> EstimateOptions:
+    def _asked(
+        self, by: ColumnList | None, level: float, interval: Interval, details: bool = False
+    ) -> EstimateOptions:
         if by is not None and "reference" in self._analysis.estimator.sides:
             purpose = "by= with a model-based estimator"
             self._analysis.inputs.require_rows(purpose, "fit.update(estimator='greg')")
-        return super()._asked(by, level, interval)
+        return super()._asked(by, level, interval, details)
 
     def goodness_of_fit(self) -> FrameT:
         """Test the distribution that the outcome and selection models imply for the sample.

@@ -74,11 +74,16 @@ class TwoArmFit(Fit[FrameT]):
         )
 
     def total(
-        self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "normal"
+        self,
+        *,
+        by: ColumnList | None = None,
+        level: float = 0.95,
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """The population total of each target, as in `mean`. The fit must have no threshold."""
         self._require_totals()
-        frame: Any = super().total(by=by, level=level, interval=interval)
+        frame: Any = super().total(by=by, level=level, interval=interval, details=details)
         return frame
 
     def update(self, **options: Any) -> TwoArmFit[FrameT]:
@@ -89,12 +94,14 @@ class TwoArmFit(Fit[FrameT]):
     def _model(self) -> Model:
         return cast("Hierarchical", self._analysis.estimator).model
 
-    def _asked(self, by: ColumnList | None, level: float, interval: Interval) -> EstimateOptions:
+    def _asked(
+        self, by: ColumnList | None, level: float, interval: Interval, details: bool = False
+    ) -> EstimateOptions:
         if interval == "percentile":
             raise OptionError(
-                "interval='percentile' does not apply to two_arm. Use 'normal' or 't'."
+                "interval='percentile' does not apply to two_arm. Use 'auto', 'normal' or 't'."
             )
-        return super()._asked(by, level, interval)
+        return super()._asked(by, level, interval, details)
 
     def _require_totals(self) -> None:
         if self._model.threshold is not None:

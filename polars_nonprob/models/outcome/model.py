@@ -10,6 +10,7 @@ from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.models.curves import AtMost, Curve, Indicator, Prediction, Response
 from polars_nonprob.models.outcome.glm import Outcome
+from polars_nonprob.models.outcome.probit import Probit, ProbitShare
 from polars_nonprob.models.overlap import review_ranges
 from polars_nonprob.models.protocols import (
     Coefficients,
@@ -71,13 +72,16 @@ class Glm(OutcomeModel):
     def options(self) -> dict[str, Any]:
         return {"model": "glm", "family": self.family}
 
+    def _models_distribution(self, solver: Solver, response: Response) -> bool:
+        return isinstance(response, AtMost) and solver.data.base.totals is None
+
     def family_of(self, solver: Solver, response: Response) -> str:
         """The family for a response. Indicators that results derive are not counts or normal.
 
         The levels of a proportion keep a Gaussian model, so that those of a binary target agree
         with its mean. Totals allow no other.
         """
-        if isinstance(response, AtMost) and solver.data.base.totals is None:
+        if self._models_distribution(solver, response):
             return "binomial"
         return (
             "binomial"
@@ -100,4 +104,6 @@ class Glm(OutcomeModel):
         return solver.solve(Outcome(columns, response, self.family_of(solver, response)))
 
     def prediction(self, solver: Solver, response: Response) -> Curve:
+        if self.family == "gaussian" and self._models_distribution(solver, response):
+            return ProbitShare(solver.solve(Probit(self.columns(solver, response), response))[0])
         return Prediction(self.blocks(solver, response)[0], self.family_of(solver, response))

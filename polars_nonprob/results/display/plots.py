@@ -11,6 +11,7 @@ from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import ColumnList, Frame
 from polars_nonprob.errors import OptionError, require
 from polars_nonprob.options import checks
+from polars_nonprob.options.variance import Interval
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#666666"
 _WIDTH, _MOST_ROWS = 420, 60
@@ -103,10 +104,12 @@ class Plots:
     def __init__(self, fit: Any) -> None:
         self._fit = fit
 
-    def estimates(self, *, by: ColumnList | None = None, level: float = 0.95) -> Any:
+    def estimates(
+        self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "auto"
+    ) -> Any:
         """The means with their intervals, beside the unweighted ones."""
         require("altair", "plot")
-        return intervals(_done(self._fit.mean(by=by, level=level)), level)
+        return intervals(_done(self._fit.mean(by=by, level=level, interval=interval)), level)
 
     def balance(self, terms: TermsLike | None = None) -> Any:
         """Standardised differences from the reference, before and after weighting."""

@@ -13,7 +13,7 @@ from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Each
-from polars_nonprob.results.estimates.frames import ESTIMATES, EstimateOptions, by_schema
+from polars_nonprob.results.estimates.frames import EstimateOptions, by_schema
 
 _MOST_PAIRS = 100_000
 
@@ -24,21 +24,22 @@ def contrast(asked: EstimateOptions, compared: int, baseline: Any, all_pairs: bo
     analysis.inputs.require_targets("contrast()")
     names = [variable.name for variable in asked.grouping.variables[-compared:]]
     others = {name: f"{name}_baseline" for name in names}
-    by = by_schema(analysis, asked.grouping, ["target", *others.values(), *ESTIMATES])
+    columns = asked.columns | ({"p_value": pl.Float64} if asked.details else {})
+    by = by_schema(analysis, asked.grouping, ["target", *others.values(), *columns])
 
     def build(solution: Solution) -> pl.DataFrame:
         estimates = DomainEstimates(solution, asked.grouping)
         statistic = Each("mean", solution.numbers("contrast()"))
         left, right = pairs = _pairs(estimates, compared, baseline, all_pairs)
         naive, targets = estimates.naive(statistic), [y.name for y in statistic.responses]
-        spread = asked.spread(estimates, statistic, pairs)
-        rows = asked.rows(estimates, targets, spread, naive[:, left] - naive[:, right])
+        naive = naive[:, left] - naive[:, right]
+        rows = asked.estimated(estimates, targets, statistic, naive, pairs)
         domains = estimates.domains.frame(by)
         against = [gathered(domains.get_column(name), right).alias(others[name]) for name in names]
         return rows.frame(domains[left].hstack(against))
 
     against = {others[name]: by[name] for name in names}
-    return analysis.frame({**by, **against, "target": pl.String, **ESTIMATES}, build)
+    return analysis.frame({**by, **against, "target": pl.String, **columns}, build)
 
 
 def _pairs(estimates: DomainEstimates, compared: int, baseline: Any, all_pairs: bool) -> Pairs:

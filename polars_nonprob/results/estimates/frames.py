@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -23,13 +23,16 @@ from polars_nonprob.data.variables import (
     side_by_side,
 )
 from polars_nonprob.errors import InputError, OptionError, listing
+from polars_nonprob.inference.automatic import Automatic
 from polars_nonprob.inference.domain_estimates import DomainEstimates, Grouping
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Each, Ratio, Shares, Statistic
+from polars_nonprob.inference.unseen import review_domains
+from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.curves import Indicator
+from polars_nonprob.models.curves import Indicator, Response
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Bootstrap, Interval
 from polars_nonprob.results.analysis import Analysis
@@ -61,18 +64,25 @@ class EstimateOptions:
     grouping: Grouping
     level: float
     interval: str
+    details: bool = False
 
     @classmethod
     def of(
-        cls, analysis: Analysis, by: ColumnList | None, level: float, interval: str
+        cls,
+        analysis: Analysis,
+        by: ColumnList | None,
+        level: float,
+        interval: str,
+        details: bool = False,
     ) -> EstimateOptions:
         """Check the arguments."""
         checks.between("level", level, 0, 1)
         checks.choice("interval", interval, Interval)
+        checks.flag("details", details)
         if analysis.options.variance is None:
             given = {
                 "level": level != 0.95 and level,
-                "interval": interval != "normal" and interval,
+                "interval": interval not in ("auto", "normal") and interval,
             }
             checks.unused("with variance=None, which gives no intervals", **given)
         reference = analysis.inputs.reference
@@ -83,10 +93,17 @@ class EstimateOptions:
         ):
             raise OptionError(
                 "interval='percentile' needs variance=pn.Bootstrap(...), and survey replicates, "
-                "if there are any, of the method 'bootstrap'. Use interval='normal' or 't'."
+                "if there are any, of the method 'bootstrap'. Use interval='auto'."
             )
         variables = analysis.inputs.groups(by, analysis.estimator.sides)
-        return cls(analysis, Grouping.of(analysis.inputs, variables), level, interval)
+        return cls(analysis, Grouping.of(analysis.inputs, variables), level, interval, details)
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The columns of numbers."""
+        further = ["df", "effective_n", "design_effect"] if self.details else []
+        further += ["trim_shift"] if self.details and is_trimmed(self.analysis.estimator) else []
+        return ESTIMATES | dict.fromkeys(further, pl.Float64)
 
     def confidence(self, estimates: DomainEstimates) -> Confidence:
         """The intervals' settings, with the design's degrees of freedom or else the sample's."""
@@ -113,13 +130,13 @@ class EstimateOptions:
         values: Sequence[Variable] = (),
     ) -> Frame:
         """A result with one row for each domain and each row of the `labels` columns."""
-        by = by_schema(self.analysis, self.grouping, [*labels, *ESTIMATES])
+        by = by_schema(self.analysis, self.grouping, [*labels, *self.columns])
 
         def build(solution: Solution) -> pl.DataFrame:
             estimates = DomainEstimates(solution, self.grouping, values)
             return compute(estimates).frame(estimates.domains.frame(by))
 
-        return self.analysis.frame({**by, **labels, **ESTIMATES}, build)
+        return self.analysis.frame({**by, **labels, **self.columns}, build)
 
     def rows(
         self, estimates: DomainEstimates, names: Sequence[str], spread: Spread, naive: Floats
@@ -127,6 +144,51 @@ class EstimateOptions:
         """Rows for the targets `names`, with ordinary intervals."""
         bounds = self.confidence(estimates).bounds(spread)
         return EstimateRows(pl.DataFrame({"target": names}), spread, bounds, naive)
+
+    def estimated(
+        self,
+        estimates: DomainEstimates,
+        names: Sequence[str],
+        statistic: Statistic,
+        naive: Floats,
+        pairs: Pairs | None = None,
+        spread: Spread | None = None,
+    ) -> EstimateRows:
+        """Rows of a statistic, with the intervals and the details that were asked for."""
+        spread = spread or self.spread(estimates, statistic, pairs)
+        review_domains(estimates, statistic.responses, spread.se)
+        confidence = self.confidence(estimates)
+        if self.interval == "auto":
+            spread, limits = Automatic(estimates, confidence, self.spread).of(
+                statistic, spread, pairs
+            )
+            labels = pl.DataFrame({"target": names})
+            rows = EstimateRows(labels, spread, limits.at(confidence.z), naive)
+        else:
+            rows, limits = self.rows(estimates, names, spread, naive), confidence.limits(spread)
+        if not self.details:
+            return rows
+        details = self.sizes(estimates, statistic.responses[: len(names)], spread, pairs)
+        if "trim_shift" in self.columns:
+            shift = estimates.of(statistic, pairs) - estimates.of(Untrimmed(statistic), pairs)
+            details["trim_shift"] = shift
+        if pairs is not None:
+            details["p_value"] = limits.p_value()
+        return replace(rows, details=details)
+
+    def sizes(
+        self,
+        estimates: DomainEstimates,
+        responses: Sequence[Response],
+        spread: Spread,
+        pairs: Pairs | None = None,
+    ) -> dict[str, Floats]:
+        """The details that all estimates have. A difference counts both domains, as `n` does."""
+        size = np.array([estimates.effective_size(response) for response in responses])
+        size = np.where(np.array([estimates.base(y) for y in responses]) == 0, 0.0, size)
+        size = size if pairs is None else size[:, pairs.left] + size[:, pairs.right]
+        degrees = self.confidence(estimates).degrees_of(spread)
+        return {"df": degrees, "effective_n": size, "design_effect": np.asarray(spread.n) / size}
 
 
 @dataclass(frozen=True)
@@ -137,6 +199,7 @@ class EstimateRows:
     spread: Spread
     bounds: tuple[Floats, Floats]
     naive: Floats
+    details: Mapping[str, Floats] = field(default_factory=dict)
 
     def frame(self, domains: pl.DataFrame) -> pl.DataFrame:
         """The rows, domain by domain."""
@@ -148,6 +211,7 @@ class EstimateRows:
             *(column.gather(np.tile(np.arange(quantities), count)) for column in self.labels),
             *(pl.Series(k, v.T.ravel()) for k, v in zip(_NUMBERS, numbers, strict=True)),
             pl.Series("n", np.asarray(spread.n).T.ravel().round(), nan_to_null=True),
+            *(pl.Series(name, values.T.ravel()) for name, values in self.details.items()),
         ]
         return side_by_side(columns)
 
@@ -160,9 +224,9 @@ def of_targets(asked: EstimateOptions, kind: str) -> Frame:
         responses = estimates.solution.numbers(f"{kind}()")
         if kind == "total":
             estimates.solution.require_totals("total()")
-        spread = asked.spread(estimates, Each(kind, responses))
-        naive = estimates.naive_of(kind, responses)
-        rows = asked.rows(estimates, [response.name for response in responses], spread, naive)
+        statistic, names = Each(kind, responses), [response.name for response in responses]
+        spread, naive = asked.spread(estimates, statistic), estimates.naive_of(kind, responses)
+        rows = asked.estimated(estimates, names, statistic, naive, spread=spread)
         if kind == "mean" and not asked.grouping.variables:
             asked.analysis.shown = asked.level, rows.frame(pl.DataFrame()).fill_nan(None)
         return rows
@@ -193,7 +257,7 @@ def ratio(asked: EstimateOptions, numerator: Column, denominator: Column) -> Fra
             jointly([require_number(value, "ratio()") for value in estimates.columns])
         )
         spread, naive = asked.spread(estimates, statistic), estimates.naive(statistic)
-        rows = asked.rows(estimates, [f"{top}/{bottom}"], spread, naive)
+        rows = asked.estimated(estimates, [f"{top}/{bottom}"], statistic, naive, spread=spread)
         names = {"numerator": pl.lit(top), "denominator": pl.lit(bottom)}
         return replace(rows, labels=rows.labels.with_columns(**names))
 
@@ -218,13 +282,13 @@ def proportion(asked: EstimateOptions, column: Column) -> Frame:
         responses = [Indicator(factor, code) for code in range(count)]
         model = analysis.predictions
         statistic = Shares(responses, rescale=model is not None and not model.linear)
-        spread = asked.spread(estimates, statistic)
-        bounds = asked.confidence(estimates).share_bounds(
-            spread, estimates.effective_size(responses[0])
-        )
-        labels = factor.series("sample", dtype).alias("level").to_frame()
-        labels = labels.with_columns(target=pl.lit(factor.name))
+        spread, naive = asked.spread(estimates, statistic), estimates.naive(statistic)
+        rows = asked.estimated(estimates, [factor.name] * count, statistic, naive, spread=spread)
+        if asked.interval != "auto":
+            size = estimates.effective_size(responses[0])
+            rows = replace(rows, bounds=asked.confidence(estimates).share_bounds(spread, size))
+        levels = factor.series("sample", dtype).alias("level")
         spread = replace(spread, value=np.clip(spread.value, 0, 1))
-        return EstimateRows(labels, spread, bounds, estimates.naive(statistic))
+        return replace(rows, labels=rows.labels.with_columns(levels), spread=spread)
 
     return asked.frame({"target": pl.String, "level": dtype}, compute, [variable])

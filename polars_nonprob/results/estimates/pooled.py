@@ -41,6 +41,11 @@ class Pooled:
         """The targets in the sample."""
         return [own for own, _ in self.targets]
 
+    @property
+    def in_reference(self) -> list[Number]:
+        """The targets in the survey."""
+        return [observed for _, observed in self.targets]
+
     def __call__(self, estimation: Estimation) -> list[Linearised]:
         estimation.prepare(self.responses)
         return [self._one(estimation, *pair) for pair in self.targets]
@@ -101,7 +106,8 @@ def pooled(
             solution.require_totals("statistic='total'")
         targets = [(y, _observed(estimates, y.variable)) for y in responses]
         factor = None if smoothing is None else partial(smoothing, solution)
-        spread = asked.spread(estimates, Pooled(kind, targets, share, factor))
+        statistic = Pooled(kind, targets, share, factor)
+        spread = asked.spread(estimates, statistic)
         lacking = estimates.sums[WeightedSum("reference")].value[0] == 0
         if kind == "total" and lacking.any():
             where = estimates.describe(lacking)
@@ -109,7 +115,9 @@ def pooled(
             known = {k: v for k, v in vars(spread).items() if v is not None and k != "n"}
             spread = replace(spread, **{k: np.where(lacking, np.nan, v) for k, v in known.items()})
         naive = estimates.naive_of(kind, responses)
-        return asked.rows(estimates, [y.name for y in responses], spread, naive)
+        return asked.estimated(
+            estimates, [y.name for y in responses], statistic, naive, spread=spread
+        )
 
     both = replace(asked, grouping=replace(grouping, observed=tuple(inputs.targets)))
     return both.frame({"target": pl.String}, compute)

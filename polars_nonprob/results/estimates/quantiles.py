@@ -24,11 +24,16 @@ from polars_nonprob.errors import OptionError
 from polars_nonprob.inference.distribution import Distribution, grid
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Confidence, Spread
-from polars_nonprob.inference.statistics import Each
-from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.inference.statistics import Each, Statistic
+from polars_nonprob.inference.unseen import review_domains
+from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed, untrimmed
+from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.models.curves import AtMost, Curve
 from polars_nonprob.options import checks
 from polars_nonprob.results.estimates.frames import EstimateOptions, EstimateRows
+
+# With this many of the sample's rows beyond a point, a model's own variance of F there holds.
+_TAIL_ROWS = 40
 
 
 def quantile(asked: EstimateOptions, q: float | Sequence[float]) -> Frame:
@@ -51,12 +56,17 @@ def quantile(asked: EstimateOptions, q: float | Sequence[float]) -> Frame:
         found = [
             row for y in responses for row in _quantiles(asked, estimates, y, wanted, confidence)
         ]
-        value, sample, reference, low, high, naive = np.stack(found, axis=1)
-        names = [response.name for response in responses for _ in wanted]
-        labels = pl.DataFrame({"target": names, "quantile": wanted * len(responses)})
-        n = np.array([estimates.base(y) for y in responses for _ in wanted])
-        spread = Spread(value, sample + reference, sample, reference, n=n)
-        return EstimateRows(labels, spread, (low, high), naive)
+        value, sample, reference, low, high, naive, degrees, shift = np.stack(found, axis=1)
+        each = [response for response in responses for _ in wanted]
+        labels = pl.DataFrame(
+            {"target": [y.name for y in each], "quantile": wanted * len(responses)}
+        )
+        n = np.array([estimates.base(y) for y in each])
+        spread = Spread(value, sample + reference, sample, reference, n=n, degrees=degrees)
+        review_domains(estimates, responses, None)
+        details = asked.sizes(estimates, each, spread) if asked.details else {}
+        details |= {"trim_shift": shift} if "trim_shift" in asked.columns else {}
+        return EstimateRows(labels, spread, (low, high), naive, details)
 
     return asked.frame({"target": pl.String, "quantile": pl.Float64}, compute)
 
@@ -76,28 +86,57 @@ def _quantiles(
     shares: list[float],
     confidence: Confidence,
 ) -> list[Floats]:
-    """For each share: the estimate, the two variances, the limits and the naive value."""
+    """For each share: the rows of `_woodruff`, and the shift that trimming causes."""
+    rows = _woodruff(asked, estimates, y, shares, confidence, trimmed=True)
+    shift = np.zeros_like(rows[:, :1])
+    if is_trimmed(estimates.solution.estimator) and (asked.details or asked.interval == "auto"):
+        other = _woodruff(asked, estimates, y, shares, confidence, trimmed=False)
+        shift = rows[:, :1] - other[:, :1]
+        if asked.interval == "auto":
+            rows[:, 3] = np.minimum(rows[:, 3], other[:, 3])
+            rows[:, 4] = np.maximum(rows[:, 4], other[:, 4])
+    return list(np.concatenate([rows, shift], axis=1))
+
+
+def _woodruff(
+    asked: EstimateOptions,
+    estimates: DomainEstimates,
+    y: Number,
+    shares: list[float],
+    confidence: Confidence,
+    *,
+    trimmed: bool,
+) -> Floats:
+    """For each share: the estimate, two variances, the limits, the naive value and the degrees."""
     solution, domains = estimates.solution, estimates.domains
     modelled, model = solution.predictions is not None, solution.weights
+
+    def of(responses: list[AtMost]) -> Statistic:
+        return Each("hajek", responses) if trimmed else Untrimmed(Each("hajek", responses))
+
     weight = model.weight(solution.solver, y) if model and not modelled else None
+    weight = weight if trimmed else untrimmed(weight)
     work = partial(_rows, y, weight, domains if estimates.in_sample else None)
     values, counts, weights, domain = estimates.view.tables.sample.gather(work)
     plain = Distribution.of_rows(values, counts, domain.astype(int), domains.count)
     if modelled:
         points, smooth = grid(values, counts)
-        below = estimates.of(Each("hajek", [_at_most(y, point) for point in points]))
+        below = estimates.of(of([_at_most(y, point) for point in points]))
         estimated = Distribution.on_grid(points, smooth, below)
     else:
         estimated = Distribution.of_rows(values, weights, domain.astype(int), domains.count)
     anchors = np.array([estimated.anchors(share) for share in shares])
     if modelled:
-        spread = _on_grid(asked, estimates, y, np.where(np.isnan(anchors), values.min(), anchors))
+        anchors = np.where(np.isnan(anchors), values.min(), anchors)
+        points, which = np.unique(anchors, return_inverse=True)
+        which = which.reshape(anchors.shape)
+        spread = _picked(asked.spread(estimates, of([_at_most(y, t) for t in points])), which)
+        rows_below = np.array([counts[values <= point].sum() for point in points])[which]
+        spread = _floored(spread, np.array(shares)[:, None], rows_below, counts.sum())
     else:
-        spread = asked.spread(
-            estimates, Each("hajek", [AtMost(y, limits, domains) for limits in anchors])
-        )
+        spread = asked.spread(estimates, of([AtMost(y, limits, domains) for limits in anchors]))
     low, high = (bound - spread.value for bound in confidence.bounds(spread))
-    rows = []
+    rows, degrees = [], confidence.degrees_of(spread)
     for k, share in enumerate(shares):
         even = np.full(domains.count, share)
         value = np.where(estimates.unknown, np.nan, estimated.quantiles(even))
@@ -105,22 +144,38 @@ def _quantiles(
         part = np.nan_to_num(spread.sample[k] / spread.variance[k], nan=1.0)
         limits = estimated.quantiles(even - high[k]), estimated.quantiles(even - low[k])
         naive = plain.quantiles(even) if estimates.in_sample else even * np.nan
-        rows.append(np.array([value, part * se**2, (1 - part) * se**2, *limits, naive]))
-    return rows
+        rows.append([value, part * se**2, (1 - part) * se**2, *limits, naive, degrees[k]])
+    return np.array(rows)
 
 
 def _at_most(y: Number, limit: float) -> AtMost:
     return AtMost(y, np.array([limit]), None)
 
 
-def _on_grid(
-    asked: EstimateOptions, estimates: DomainEstimates, y: Number, anchors: Floats
-) -> Spread:
-    """The spread of F at (shares, domains) points of the grid."""
-    points, which = np.unique(anchors, return_inverse=True)
-    spread = asked.spread(estimates, Each("hajek", [_at_most(y, point) for point in points]))
-    at = (..., which.reshape(anchors.shape), np.arange(anchors.shape[1]))
+def _picked(spread: Spread, which: Integers) -> Spread:
+    """From the spread of F at some points, that at the (shares, domains) points `which`."""
+    at = (..., which, np.arange(which.shape[1]))
     return replace(spread, **{k: v[at] for k, v in vars(spread).items() if v is not None})
+
+
+def _floored(spread: Spread, shares: Floats, below: Floats, size: float) -> Spread:
+    """A model of a tail that holds k rows knows its share no better than to 1 part in √k.
+
+    With few rows the model is separated or nearly so, and its own variance vanishes.
+    """
+    beyond = np.maximum(np.minimum(below, size - below), 1)
+    least = np.minimum(shares, 1 - shares) ** 2 / beyond
+    least *= np.maximum(1 - (beyond / min(_TAIL_ROWS, size / 2)) ** 2, 0)
+    more = np.maximum(least - spread.variance, 0)
+    draws = spread.draws
+    if draws is not None and more.any():
+        from scipy.special import ndtri
+
+        normal = ndtri((draws.argsort(axis=0).argsort(axis=0) + 1) / (len(draws) + 1))
+        draws = np.where(more > 0, spread.value + np.sqrt(least) * normal, draws)
+    return replace(
+        spread, variance=spread.variance + more, sample=spread.sample + more, draws=draws
+    )
 
 
 def _standard_error(estimated: Distribution, shares: Floats, se: Floats, value: Floats) -> Floats:

@@ -23,7 +23,6 @@ from polars_nonprob.models.tilting import unsupported
 from polars_nonprob.options import checks
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.estimates.frames import (
-    ESTIMATES,
     EstimateOptions,
     EstimateRows,
     by_schema,
@@ -75,7 +74,7 @@ class Sensitivity:
         """One row for each domain, target and dependence."""
         analysis = self.asked.analysis
         further = ("effective_size", *(() if self.threshold is None else _TIPPING))
-        own = {"target": pl.String, "dependence": pl.Float64, **ESTIMATES}
+        own = {"target": pl.String, "dependence": pl.Float64, **self.asked.columns}
         own |= dict.fromkeys(further, pl.Float64)
         by = by_schema(analysis, self.asked.grouping, list(own))
 
@@ -96,7 +95,8 @@ class Sensitivity:
         tilted = refittable(asked.analysis).tilted(y, dependence)
         estimates = DomainEstimates(solution.under(tilted, [y]), asked.grouping)
         spread, naive = asked.spread(estimates, statistic), estimates.naive_of(self.statistic, [y])
-        return asked.rows(estimates, [y.name], spread, naive), estimates.effective_size(y)
+        rows = asked.estimated(estimates, [y.name], statistic, naive, spread=spread)
+        return rows, estimates.effective_size(y)
 
     def _of_target(
         self, solution: Solution, y: Number, domains: pl.DataFrame

@@ -36,10 +36,12 @@ class FitBase(Generic[FrameT]):
     def _own(self, frame: Frame) -> FrameT:
         return cast(FrameT, frame)
 
-    def _asked(self, by: ColumnList | None, level: float, interval: Interval) -> EstimateOptions:
+    def _asked(
+        self, by: ColumnList | None, level: float, interval: Interval, details: bool = False
+    ) -> EstimateOptions:
         from polars_nonprob.results.estimates.frames import EstimateOptions
 
-        return EstimateOptions.of(self._analysis, by, level, interval)
+        return EstimateOptions.of(self._analysis, by, level, interval, details)
 
 
 def no_quantiles(name: str) -> OptionError:

@@ -40,7 +40,12 @@ class Fit(
     """
 
     def mean(
-        self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "normal"
+        self,
+        *,
+        by: ColumnList | None = None,
+        level: float = 0.95,
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """The population mean of each target.
 
@@ -52,8 +57,14 @@ class Fit(
         level
             The confidence level.
         interval
-            ``"normal"``; ``"t"``, with the degrees of freedom of the survey's design, or of the
-            sample if there is no survey; or ``"percentile"``, for a bootstrap.
+            ``"auto"`` suits the interval to the estimate: t on its own degrees of freedom, a score
+            interval for a 0/1 target, and room for skew and for the shift that trimming causes.
+            The others are ``"normal"``; ``"t"``, with the degrees of freedom of the survey's
+            design, or of the sample if there is no survey; and ``"percentile"``, for a bootstrap.
+        details
+            Add the interval's degrees of freedom ``df``, Kish's effective size ``effective_n``,
+            and ``design_effect``, which is ``n`` over that. A trimmed fit adds ``trim_shift``, the
+            estimate less the untrimmed one.
 
         Returns
         -------
@@ -64,10 +75,15 @@ class Fit(
         """
         from polars_nonprob.results.estimates.frames import of_targets
 
-        return self._own(of_targets(self._asked(by, level, interval), "mean"))
+        return self._own(of_targets(self._asked(by, level, interval, details), "mean"))
 
     def total(
-        self, *, by: ColumnList | None = None, level: float = 0.95, interval: Interval = "normal"
+        self,
+        *,
+        by: ColumnList | None = None,
+        level: float = 0.95,
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """The population total of each target, as in `mean`.
 
@@ -75,7 +91,7 @@ class Fit(
         """
         from polars_nonprob.results.estimates.frames import of_targets
 
-        return self._own(of_targets(self._asked(by, level, interval), "total"))
+        return self._own(of_targets(self._asked(by, level, interval, details), "total"))
 
     def proportion(
         self,
@@ -83,16 +99,17 @@ class Fit(
         *,
         by: ColumnList | None = None,
         level: float = 0.95,
-        interval: Interval = "normal",
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """The share of each value of a column of the sample, as in `mean`, with a ``level``.
 
-        The column need not be a target. An outcome model is fitted to each level. Intervals are
-        symmetric on the logit scale, so they stay within 0 and 1.
+        The column need not be a target. An outcome model is fitted to each level. Intervals stay
+        within 0 and 1: ``"normal"`` and ``"t"`` ones are symmetric on the logit scale.
         """
         from polars_nonprob.results.estimates.frames import proportion
 
-        return self._own(proportion(self._asked(by, level, interval), column))
+        return self._own(proportion(self._asked(by, level, interval, details), column))
 
     def quantile(
         self,
@@ -100,7 +117,8 @@ class Fit(
         *,
         by: ColumnList | None = None,
         level: float = 0.95,
-        interval: Interval = "normal",
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """Quantiles of each target, as in `mean`, with a column ``quantile``.
 
@@ -108,7 +126,7 @@ class Fit(
         """
         from polars_nonprob.results.estimates.quantiles import quantile
 
-        return self._own(quantile(self._asked(by, level, interval), q))
+        return self._own(quantile(self._asked(by, level, interval, details), q))
 
     def ratio(
         self,
@@ -117,7 +135,8 @@ class Fit(
         *,
         by: ColumnList | None = None,
         level: float = 0.95,
-        interval: Interval = "normal",
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """The ratio of the means of two columns of the sample, as in `mean`.
 
@@ -125,7 +144,7 @@ class Fit(
         """
         from polars_nonprob.results.estimates.frames import ratio
 
-        return self._own(ratio(self._asked(by, level, interval), numerator, denominator))
+        return self._own(ratio(self._asked(by, level, interval, details), numerator, denominator))
 
     def contrast(
         self,
@@ -135,7 +154,8 @@ class Fit(
         all_pairs: bool = False,
         within: ColumnList | None = None,
         level: float = 0.95,
-        interval: Interval = "normal",
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """Each domain's mean less that of a baseline domain, as in `mean`.
 
@@ -149,6 +169,8 @@ class Fit(
             Compare each domain with every earlier one instead.
         within
             Further columns, within whose values the comparisons are made.
+        details
+            As in `mean`, and ``p_value``: 1 less the level at which the interval reaches 0.
         """
         from polars_nonprob.results.estimates.contrasts import contrast
 
@@ -162,7 +184,7 @@ class Fit(
         given = len(baseline) if isinstance(baseline, tuple | list) else 1
         if baseline is not None and given != compared:
             raise OptionError(f"baseline={baseline!r} must have one value for each column of by=.")
-        asked = self._asked([*_listed(within), *_listed(by)], level, interval)
+        asked = self._asked([*_listed(within), *_listed(by)], level, interval, details)
         return self._own(contrast(asked, compared, baseline, all_pairs))
 
     def weights(

@@ -29,7 +29,8 @@ class PooledMethods(FitBase[FrameT]):
         share: float = 0.5,
         survey_weights: SurveyWeights = "fixed",
         level: float = 0.95,
-        interval: Interval = "normal",
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """Estimate from the weighted sample and the survey together, with the columns of `mean`.
 
@@ -48,7 +49,7 @@ class PooledMethods(FitBase[FrameT]):
         survey_weights
             ``"smoothed"`` replaces d with the inverse of the inclusion probability that `two_arm`
             models under its exact likelihood.
-        level, interval
+        level, interval, details
             As in `mean`. ``naive`` and ``n`` describe the sample alone.
         """
         from polars_nonprob.results.estimates.pooled import pooled
@@ -59,7 +60,7 @@ class PooledMethods(FitBase[FrameT]):
         if statistic == "total":
             self._require_totals()
         smoothing = self._smoothing() if survey_weights == "smoothed" else None
-        asked = self._asked(by, level, interval)
+        asked = self._asked(by, level, interval, details)
         return self._own(pooled(asked, statistic, float(share), smoothing))
 
     def _require_totals(self) -> None:

@@ -21,7 +21,8 @@ class SensitivityMethods(FitBase[FrameT]):
         by: ColumnList | None = None,
         statistic: MeanOrTotal = "mean",
         level: float = 0.95,
-        interval: Interval = "normal",
+        interval: Interval = "auto",
+        details: bool = False,
     ) -> FrameT:
         """An IPW or doubly robust fit's estimates if selection also depended on the target.
 
@@ -36,7 +37,7 @@ class SensitivityMethods(FitBase[FrameT]):
             values from −1 to 1 divided by the target's SD in the sample.
         threshold
             The conclusion to test is that the truth lies on the estimate's side of this value.
-        by, level, interval
+        by, level, interval, details
             As in `mean`.
         statistic
             ``"mean"`` or ``"total"``.
@@ -53,5 +54,5 @@ class SensitivityMethods(FitBase[FrameT]):
 
         refittable(self._analysis)
         checks.choice("statistic", statistic, MeanOrTotal)
-        asked = self._asked(by, level, interval)
+        asked = self._asked(by, level, interval, details)
         return self._own(Sensitivity.of(asked, statistic, dependence, threshold).frame())

@@ -1,0 +1,135 @@
+"""``interval="auto"``: the interval that suits each estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polars_nonprob.data.covariates import Number
+from polars_nonprob.inference.domain_estimates import DomainEstimates
+from polars_nonprob.inference.intervals import Confidence, Spread
+from polars_nonprob.inference.limits import (
+    MANY_EVENTS,
+    Bounds,
+    Count,
+    Limits,
+    Newcombe,
+    Score,
+    Spanning,
+    Student,
+    events,
+)
+from polars_nonprob.inference.sandwich import Pairs
+from polars_nonprob.inference.skewness import skewness
+from polars_nonprob.inference.statistics import Ratio, Statistic
+from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.models.curves import Response
+
+# With this many rows of the rarer answer on both sides, a difference of shares is normal.
+_NORMAL_EVENTS = 2000
+
+
+def is_binary(response: Response) -> bool:
+    """Whether all values are 0 or 1, as only then the variance is as large as the range allows."""
+    if not isinstance(response, Number):
+        return True
+    return all(
+        {seen.low, seen.high} <= {0, 1}
+        and np.isclose(seen.squares, seen.weight * seen.mean * (1 - seen.mean), 1e-8, 1e-9)
+        for seen in response.moments.values()
+    )
+
+
+@dataclass(frozen=True)
+class _Stacked(Limits):
+    """The intervals of several quantities, each (1, domains)."""
+
+    parts: Sequence[Limits]
+
+    def at(self, z: Floats | float) -> Bounds:
+        each = np.broadcast_to(z, (len(self.parts), np.shape(z)[-1] if np.ndim(z) else 1))
+        low, high = np.concatenate([p.at(each[k, None]) for k, p in enumerate(self.parts)], axis=1)
+        return low, high
+
+    def p_value(self) -> Floats:
+        return np.concatenate([part.p_value() for part in self.parts])
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """Chooses the intervals of one result. `spread` gives any statistic the fit's variance."""
+
+    estimates: DomainEstimates
+    confidence: Confidence
+    spread: Callable[[DomainEstimates, Statistic, Pairs | None], Spread]
+
+    def of(
+        self, statistic: Statistic, spread: Spread, pairs: Pairs | None
+    ) -> tuple[Spread, Limits]:
+        """The spread, with its shares brought within 0 and 1, and the intervals."""
+        value, limits = self._limits(statistic, statistic, spread, pairs)
+        if is_trimmed(self.estimates.solution.estimator) and np.isfinite(spread.variance).any():
+            before = Untrimmed(statistic)
+            other = self._limits(
+                statistic, before, self.spread(self.estimates, before, pairs), pairs
+            )
+            limits = Spanning(limits, other[1])
+        return replace(spread, value=value), limits
+
+    def _limits(
+        self, statistic: Statistic, computed: Statistic, spread: Spread, pairs: Pairs | None
+    ) -> tuple[Floats, Limits]:
+        """`statistic` says what the values are, and `computed` gives them."""
+        value, degrees = spread.value.copy(), self.confidence.degrees_of(spread)
+        total, responses = getattr(statistic, "kind", None) == "total", statistic.responses
+        parts: list[Limits] = []
+        apart = None
+        for k, y in enumerate(responses[: len(value)]):
+            row, numbers = slice(k, k + 1), responses if isinstance(statistic, Ratio) else [y]
+            size = self._size(y) if total else np.ones((1, 1))
+            share = len(numbers) == 1 and is_binary(y)
+            share &= all(map(is_binary, getattr(statistic, "in_reference", [])[row]))
+            # The total of a column of ones is a count of the population, not of a trait.
+            if not share or (total and isinstance(y, Number) and y.moments["sample"].low == 1):
+                variance = (spread.variance[row] / size**2)[0]
+                given = [x for x in numbers if isinstance(x, Number)]
+                skew = skewness(self.estimates, given, variance, pairs)
+                parts.append(Student(value[row], spread.se[row], degrees[row], skew[None]))
+            elif pairs is None:
+                score = self._score(y, spread, row, size)
+                parts.append(Count(value[row], score, size) if total else score)
+                value[row] = value[row] if total else score.share
+            elif self._plentiful(y):
+                parts.append(Student(value[row], spread.se[row], degrees[row]))
+            else:
+                apart = apart or self.spread(self.estimates, computed, None)
+                score = self._score(y, apart, row, size)
+                left, right = score.of(pairs.left), score.of(pairs.right)
+                parts.append(Newcombe(left, right, spread.variance[row]))
+                value[row] = left.share - right.share
+        return value, _Stacked(parts)
+
+    def _size(self, y: Response) -> Floats:
+        known = self.estimates.full.pop_size
+        if known and y.answers is None:
+            return np.full((1, 1), known)
+        return self.estimates.full.size(y).value
+
+    def _plentiful(self, y: Response) -> bool:
+        if not self.estimates.in_sample:
+            return False
+        share = self.estimates.naive_of("mean", [y])
+        return bool((self.estimates.base(y) * share * (1 - share) >= _NORMAL_EVENTS).all())
+
+    def _score(self, y: Response, spread: Spread, row: slice, size: Floats) -> Score:
+        estimates = self.estimates
+        share, variance = np.clip(spread.value[row] / size, 0, 1), spread.variance[row] / size**2
+        kish = np.full_like(share, np.nan)
+        if (np.isfinite(variance) & (events(share, variance) < MANY_EVENTS)).any():
+            kish = np.nan_to_num(estimates.effective_size(y))[None]
+        weighted = np.full_like(share, "sample" in estimates.solution.estimator.averaged)
+        degrees, n = self.confidence.degrees_of(spread)[row], np.asarray(spread.n)[row]
+        return Score(share, variance, degrees, n, kish, weighted)

@@ -1,0 +1,100 @@
+"""The skewness of estimates, from the weighted deviations of the sample's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from polars_nonprob.data.covariates import Number
+from polars_nonprob.data.domains import Domains
+from polars_nonprob.data.table import Chunk, ones
+from polars_nonprob.errors import warn
+from polars_nonprob.inference.domain_estimates import DomainEstimates
+from polars_nonprob.inference.sandwich import Pairs
+from polars_nonprob.inference.sums import WeightedMean
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.kernels.sums import weighted_sums
+from polars_nonprob.models.curves import Curve, Observed
+
+# A domain in which the target's skewness implies more than this of a mean has rarely seen the tail.
+_HOPELESS = 2.0
+
+
+def _concern(y: Number, n: Floats) -> Floats:
+    """From 0 to 1: whether the range is lopsided, and its far end could sway a mean of n rows."""
+    seen = y.moments["sample"]
+    if not seen.sd > 1e-12 * abs(seen.mean):
+        return np.zeros_like(n)
+    short, long = sorted((seen.mean - seen.low, seen.high - seen.mean))
+    sway = long / seen.sd / np.sqrt(np.fmin(n, seen.weight))
+    return np.clip(long / max(short, 1e-9 * long) - 1.5, 0, 1) * np.clip(10 * sway - 1, 0, 1)
+
+
+def skewness(
+    estimates: DomainEstimates, numbers: Sequence[Number], variance: Floats, pairs: Pairs | None
+) -> Floats:
+    """That of a mean or, for two numbers, of a ratio, by domain or pair. `variance` is its own.
+
+    The rows are read only if the range of a number shows that it can matter.
+    """
+    y, solution = numbers[0], estimates.solution
+    concern = np.max([_concern(number, estimates.base(y)) for number in numbers], axis=0)
+    if not (concern.any() and np.isfinite(variance).any()):
+        return np.zeros_like(variance)
+    weighted = "sample" in solution.estimator.averaged
+    weight = solution.weight_behind(y) if weighted else None
+    means = [WeightedMean.of("sample", weight, Observed(x)).among(y.answers) for x in numbers]
+    terms = means[0].total, means[1].total if len(means) > 1 else means[0].size
+    if estimates.in_sample:
+        top, bottom = (estimates.sums[term].value[0] for term in terms)
+    else:
+        top = np.array([y.moments["sample"].mean])
+        bottom = np.array([numbers[1].moments["sample"].mean if len(numbers) > 1 else 1.0])
+    domains = estimates.domains if estimates.in_sample else None
+    work = partial(_powers, numbers, weight, np.nan_to_num(top / bottom), domains)
+    second, third, plain = estimates.view.tables.sample.sum(work)
+    if domains is None:
+        return np.nan_to_num(concern.max() * third / second**1.5) * (pairs is None) + 0 * variance
+    if weighted and len(numbers) == 1:
+        _review(estimates, y, concern * abs(plain[2]) / plain[1] ** 1.5 * plain[0] ** 0.5)
+    second, third = second / bottom**2, concern * third / bottom**3
+    if pairs is not None:
+        second, third = (
+            second[pairs.left] + second[pairs.right],
+            third[pairs.left] - third[pairs.right],
+        )
+    # What the models explain of the target no longer skews the estimate.
+    return np.nan_to_num(third / second**1.5 * np.minimum(1.5 * variance / second, 1))
+
+
+def _powers(
+    numbers: Sequence[Number],
+    weight: Curve | None,
+    centres: Floats,
+    domains: Domains | None,
+    chunk: Chunk,
+) -> tuple[Floats, Floats, Floats]:
+    """Σ (w e)² and Σ (w e)³ by domain, and the whole sample's Σ 1, Σ e² and Σ e³."""
+    y, domain = numbers[0], None if domains is None else chunk[domains]
+    centre = centres[0] if domain is None else centres.take(domain)
+    e = chunk[y] - centre * (chunk[numbers[1]] if len(numbers) > 1 else 1.0)
+    count, w = chunk.count, ones(chunk.size) if weight is None else weight.at(chunk).value
+    if y.answers is not None:
+        count, e, w = (np.where(chunk[y.answers], x, 0.0) for x in (count, e, w))
+    u, squares = w * e, count * e * e
+    second, third = (
+        weighted_sums(count * u, power, domain, centres.size)[0] for power in (u, u * u)
+    )
+    return second, third, np.array([count.sum(), squares.sum(), (squares * e).sum()])
+
+
+def _review(estimates: DomainEstimates, y: Number, skew: Floats) -> None:
+    n = estimates.base(y)
+    if (small := (n > 1) & (skew / np.sqrt(n) > _HOPELESS)).any():
+        warn(
+            f"{y.name!r} is so skewed that a few rare values decide its mean, and there are too "
+            f"few rows to have met them in {estimates.describe(small)}. Their intervals may be too "
+            "short. Merge domains, cap the target with pl.col(...).clip(), or use quantile()."
+        )

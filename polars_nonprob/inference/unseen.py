@@ -1,0 +1,101 @@
+"""Domains that an outcome model cannot see, whose estimates would only repeat its assumption."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from functools import partial
+
+import numpy as np
+
+from polars_nonprob.data.covariates import Factor
+from polars_nonprob.data.domains import Domains
+from polars_nonprob.data.table import Chunk
+from polars_nonprob.errors import NonprobError, listing, warn
+from polars_nonprob.inference.domain_estimates import DomainEstimates
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.kernels.sums import weighted_sums
+from polars_nonprob.models.curves import Curve, Difference, Observed, Response, among
+from polars_nonprob.models.outcome.model import Glm, OutcomeModel
+from polars_nonprob.models.protocols import offered
+
+# How often a model that is right is warned of, at most.
+_FALSE_ALARMS = 0.02
+# A bias below this many standard errors costs an interval under 2 points of coverage.
+_HARMLESS = 0.4
+
+
+def review_domains(
+    estimates: DomainEstimates, responses: Sequence[Response], se: Floats | None
+) -> None:
+    """Warn if an estimator that only imputes misses, or may miss, how the domains differ."""
+    estimator, domains = estimates.solution.estimator, estimates.domains
+    model = offered(estimator, OutcomeModel)
+    if model is None or "sample" in estimator.averaged or domains.count < 2 or _modelled(estimates):
+        return
+    names = listing(factor.name for factor in domains.factors)
+    if not estimates.in_sample:
+        schema = estimates.solution.data.inputs.schemas["sample"]
+        lacking = listing(f.name for f in domains.factors if not f.variable.found_in(schema))
+        warn(
+            f"The sample lacks {lacking}, so these domains differ only through the model's terms, "
+            "and their intervals assume that nothing else sets them apart. To check that, the "
+            "sample needs the same columns."
+        )
+        return
+    from scipy.special import chdtrc, ndtr
+
+    for k, y in enumerate(responses):
+        if (residual := _residual(estimates, model, y)) is None:
+            continue
+        total, squares = estimates.view.tables.sample.sum(partial(_sums, residual, domains))
+        n = estimates.base(y)
+        # A small domain's own residuals may be alike by chance, so it gets no less than its share.
+        variance = np.maximum(squares - np.nan_to_num(total**2 / n), n * squares.sum() / n.sum())
+        variance = np.where(n < 30, np.maximum(variance, squares), variance)
+        z, gap = np.nan_to_num(total / np.sqrt(variance)), np.nan_to_num(total / n)
+        count, worst = (n > 0).sum(), int(np.abs(z).argmax())
+        p = 2 * min(chdtrc(count, z @ z), 2 * count * ndtr(-abs(z[worst])))
+        own = se is not None and se.shape == (len(responses), domains.count)
+        harmless = _HARMLESS * np.nan_to_num(se[k]) if own and se is not None else 0.0
+        matters = np.abs(gap) > np.maximum(harmless, 1e-6 * _scale(estimates, y))
+        if p * len(responses) < _FALSE_ALARMS and (matters & (np.abs(z) > 2)).any():
+            warn(
+                f"The outcome model misses how {y.name!r} differs by {names}: the sample's rows "
+                f"with {domains.names([worst])[0]} lie {abs(gap[worst]):.3g} "
+                f"{'above' if gap[worst] > 0 else 'below'} their predictions on average. The "
+                "estimates leave that out, and so do their intervals. Add these columns to "
+                "outcome= as factors, crossed if there are several, or use doubly_robust."
+            )
+            return
+
+
+def _scale(estimates: DomainEstimates, y: Response) -> float:
+    return float(np.nanmax(np.abs(estimates.naive_of("mean", [y]))))
+
+
+def _modelled(estimates: DomainEstimates) -> bool:
+    """Whether some term has a column for each domain."""
+    data, wanted = estimates.solution.data, {f.variable.source for f in estimates.domains.factors}
+    return any(
+        wanted <= {v.source for v in product}
+        and all(isinstance(data.covariate(v, data.base), Factor) for v in product)
+        for product in estimates.solution.estimator.terms.products
+    )
+
+
+def _residual(estimates: DomainEstimates, model: OutcomeModel, y: Response) -> Curve | None:
+    """Donors are sought for the reference only, so a regression on their terms stands in."""
+    solver = estimates.solution.solver
+    with solver.holding(lambda: estimates.sums.tables) if estimates.further else nullcontext():
+        if model.has_residuals:
+            return among(y, Difference(Observed(y), model.prediction(solver, y)))
+        with suppress(NonprobError):
+            prediction = Glm(model.terms, "gaussian").prediction(solver, y)
+            return among(y, Difference(Observed(y), prediction))
+    return None
+
+
+def _sums(residual: Curve, domains: Domains, chunk: Chunk) -> list[Floats]:
+    e = residual.at(chunk).value
+    return [weighted_sums(chunk.count, x, chunk[domains], domains.count)[0] for x in (e, e * e)]
