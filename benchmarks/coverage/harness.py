@@ -11,7 +11,8 @@ import polars_nonprob as pn
 
 COLUMNS = ("estimate", "se", "ci_lower", "ci_upper")
 HEADER = (
-    "| scenario | estimator | bias | SE / SD | coverage | failures | runs |\n" + "| --- " * 7 + "|"
+    "| scenario | estimator | bias | SE / SD | coverage | width | warns | silent misses "
+    "| failures | runs |\n" + "| --- " * 10 + "|"
 )
 
 
@@ -37,12 +38,14 @@ def scenarios(section):
 
 
 def one_run(section, position, seed):
-    """For each case, the (3, rows) errors, standard errors and hits, or None if it failed."""
+    """For each case, the (5, rows) errors, SEs, hits, widths and warnings, or None if it failed."""
     scenario = scenarios(section)[position]
     data, results = scenario.draw(seed), {}
     for label, case in scenario.cases.items():
         try:
-            with warnings.catch_warnings(action="ignore", category=pn.NonprobWarning):
+            with warnings.catch_warnings(
+                record=True, action="always", category=pn.NonprobWarning
+            ) as caught:
                 frame, truth = case(data)
         except pn.NonprobError:
             results[label] = None
@@ -50,20 +53,26 @@ def one_run(section, position, seed):
         estimate, se, low, high = frame.select(COLUMNS).to_numpy().T
         # A null limit is an unbounded one.
         hit = ~(low > truth) & ~(high < truth)
-        results[label] = None if np.isnan(se).any() else np.array([estimate - truth, se, hit])
+        warned = np.full(hit.size, any(w.category is pn.NonprobWarning for w in caught))
+        found = np.array([estimate - truth, se, hit, high - low, warned])
+        results[label] = None if np.isnan(se).any() else found
     return results
 
 
 def table_rows(scenario, runs):
-    """One line of the table for each case."""
+    """One line of the table for each case. The width is the mean over the bounded intervals."""
     for label in scenario.cases:
         done = [run[label] for run in runs if run[label] is not None]
         star = "\\*" if label in scenario.limits else ""
-        figures = "- | - | -"
+        figures = " | ".join("-" * 6)
         if done:
-            error, se, hit = np.stack(done, axis=1)
+            error, se, hit, width, warned = np.stack(done, axis=1)
             ratio = (np.sqrt((se**2).mean(axis=0)) / error.std(axis=0, ddof=1)).mean()
             bias = max(error.mean(axis=0), key=abs)
-            figures = f"{bias:+.3f} | {ratio:.2f} | {hit.mean():.3f}"
+            bounded = "-" if np.isnan(width).all() else f"{np.nanmean(width):.3g}"
+            figures = (
+                f"{bias:+.3f} | {ratio:.2f} | {hit.mean():.3f} | {bounded} | {warned.mean():.3f} | "
+                f"{((1 - hit) * (1 - warned)).mean():.3f}"
+            )
         counts = f"{len(runs) - len(done)} | {len(runs)}"
         yield f"| {scenario.name} | {label}{star} | {figures} | {counts} |"

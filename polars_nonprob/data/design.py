@@ -10,6 +10,7 @@ import polars as pl
 
 from polars_nonprob.data.query import WEIGHT
 from polars_nonprob.data.references import DesignColumns, Lonely
+from polars_nonprob.data.survey_margins import SurveyMargins, survey_margins
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, counted, listing
 from polars_nonprob.kernels.jit import Floats, Hashes, Integers, Mask
@@ -61,6 +62,8 @@ class Design:
         The survey's own replicate weights, if it has them instead of stages.
     factors : (replicates,)
         The factor of each replicate's squared deviation.
+    margins
+        What the weights of the stages were calibrated to. Replicate weights allow for it already.
     """
 
     cell: Integers
@@ -69,6 +72,7 @@ class Design:
     stages: tuple[Stage, ...]
     replicates: Floats | None = None
     factors: Floats | None = None
+    margins: SurveyMargins | None = None
 
     def by_cell(self, weights: Floats) -> Floats:
         """Sum (replicates, rows) weights to (replicates, cells)."""
@@ -89,7 +93,8 @@ def in_fixed_order(design: Design, keys: Hashes) -> Design:
     stage = design.stages[-1]
     key = np.zeros(stage.group.size, np.uint64)
     np.maximum.at(key, stage.unit[design.cell >= 0], keys[design.cell[design.cell >= 0]])
-    order = np.lexsort((np.bincount(stage.unit, design.weight), key, stage.group))
+    ties = [] if design.margins is None else [np.bincount(stage.unit, design.margins.keys)]
+    order = np.lexsort((*ties, np.bincount(stage.unit, design.weight), key, stage.group))
     ordered = replace(stage, unit=np.argsort(order)[stage.unit])
     return replace(design, stages=(*design.stages[:-1], ordered))
 
@@ -146,7 +151,8 @@ def build_design(
         factor = np.where((size > 1) | centred, factor, 0.0)
         stages.append(Stage(unit, parent, size, factor, centred, clustered))
         group, reach, names = unit, (reach * fraction)[parent], [*names, f"cluster{k}"]
-    return Design(cell, cells, weight, tuple(stages))
+    margins = columns.calibrated and survey_margins(frame, columns.calibrated, weight)
+    return Design(cell, cells, weight, tuple(stages), margins=margins)
 
 
 def _ranks(series: pl.Series, variable: Variable) -> Integers:
@@ -240,4 +246,7 @@ def _shipped(frame: pl.DataFrame, columns: DesignColumns, cell: Integers, cells:
             f"The replicate weights sum to {ratio:.3g} times the main weights. If they are "
             f"multipliers, multiply each by {columns.weights.name!r}."
         )
+    if columns.calibrated is not None:
+        margins = survey_margins(frame, columns.calibrated, weight)
+        replicates = np.array([margins.restored(weights) for weights in replicates])
     return Design(cell, cells, weight, (), replicates, np.array(columns.factors))

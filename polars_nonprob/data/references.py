@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
+from polars_nonprob.data.terms import Terms, TermsLike, resolve_terms
 from polars_nonprob.data.variables import (
     Column,
     ColumnList,
@@ -95,6 +96,7 @@ class DesignColumns:
     fpc: list[Variable]
     replicates: list[Variable]
     factors: list[float]
+    calibrated: Terms | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,6 +125,9 @@ class Survey:
         The survey's own replicate weights, which replace strata, clusters and fpc.
     size
         The population's size, to which the weights are rescaled.
+    calibrated
+        The terms to whose known totals the weights were calibrated, as a formula or a list. The
+        survey then adds only the variance that these leave unexplained.
     """
 
     frame: Frame
@@ -134,6 +139,7 @@ class Survey:
     lonely: Lonely = "error"
     replicates: Replicates | None = None
     size: float | None = None
+    calibrated: TermsLike | None = None
 
     def __post_init__(self) -> None:
         checks.choice("lonely", self.lonely, Lonely)
@@ -175,11 +181,21 @@ class Survey:
                 f"replicates includes the main weight {weights.name!r}. Select the others only."
             )
         factors = self.replicates.factors(len(shipped)) if self.replicates else []
-        return DesignColumns(weights, keys(self.strata, "strata"), clusters, fpc, shipped, factors)
+        margins = None
+        if self.calibrated is not None:
+            margins = resolve_terms(self.calibrated, resolver, "calibrated", weights.roots)
+            if splines := [variable.name for variable in margins.variables if variable.basis]:
+                raise OptionError(
+                    f"calibrated: the knots of the spline of {listing(splines)} are not those of "
+                    "the survey's calibration. Give the columns that it used."
+                )
+        strata = keys(self.strata, "strata")
+        return DesignColumns(weights, strata, clusters, fpc, shipped, factors, margins)
 
     def __repr__(self) -> str:
         given = {
-            name: getattr(self, name) for name in ("weights", "strata", "clusters", "fpc", "size")
+            name: getattr(self, name)
+            for name in ("weights", "strata", "clusters", "fpc", "size", "calibrated")
         }
         return f"Survey({', '.join(f'{k}={v!r}' for k, v in given.items() if v is not None)})"
 

@@ -14,6 +14,7 @@ from polars_nonprob.data.profile import Profile
 from polars_nonprob.data.query import BLANK, Query
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.scan import Scanned, Scanner, scan
+from polars_nonprob.data.survey_margins import margin_expressions
 from polars_nonprob.data.table import Table
 from polars_nonprob.data.variables import Field, Variable, file_hint, unreadable
 from polars_nonprob.errors import InputError, counted, listing, warn
@@ -77,7 +78,8 @@ class SurveySource(Source):
         for everywhere in (False, True):
             blank = query.blank(everywhere=everywhere, also=keys)
             read = *query.expressions(), *design_expressions(columns, query.scale), blank
-            selected = self.origin.frame.lazy().select(read)
+            margins = margin_expressions(columns.calibrated, query.schema)
+            selected = self.origin.frame.lazy().select(*read, *margins)
             try:
                 frame = selected.collect()
             except (pl.exceptions.PolarsError, OSError) as error:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -18,6 +20,7 @@ class DesignVariance:
     """
 
     def __init__(self, design: Design) -> None:
+        self._explained = None if design.margins is None else _Explained(design)
         if design.replicates is not None:
             assert design.factors is not None
             changes = design.by_cell(design.replicates - design.weight)
@@ -57,6 +60,8 @@ class DesignVariance:
         """
         totals, signs = self.rows @ basis, self.signs[:, None]
         direct = None if own is None else self.rows @ own
+        if self._explained is not None:
+            totals, mix = self._explained.removed(totals, own, basis, mix)
         if direct is not None and exact is not None:
             direct = sparse.csr_array(np.where(np.isnan(exact), direct.toarray(), exact))
         if mix is None:
@@ -75,3 +80,30 @@ def _around_the_mean(stage: Stage, groups: sparse.csr_array) -> sparse.csr_array
     """Each lonely unit's total, less the mean total of all units."""
     mean = groups.sum(axis=0) / stage.group.size
     return sparse.csr_array(groups[np.flatnonzero(stage.centred)].toarray() - mean)
+
+
+class _Explained:
+    """The part of z that a survey's own margins explain, which has no variance."""
+
+    def __init__(self, design: Design) -> None:
+        assert design.margins is not None
+        x, self._basis, rows = design.margins.x, design.margins.basis, np.arange(design.cell.size)
+        by_row = DesignVariance(replace(design, cell=rows, cells=rows.size, margins=None))
+        self._totals = (by_row.rows @ x) @ self._basis
+        used = design.cell >= 0
+        places = rows[used], design.cell[used]
+        self._sums = x.T @ sparse.csr_array(
+            (design.weight[used], places), (rows.size, design.cells)
+        )
+
+    def removed(
+        self, totals: Floats, own: sparse.sparray | None, basis: Floats, mix: Floats | None
+    ) -> tuple[Floats, Floats | None]:
+        """The `totals` K `basis` and the `mix`, for the residuals of z from the margins."""
+        totals = totals - self._totals @ (self._basis.T @ (self._sums @ basis))
+        if own is None:
+            return totals, mix
+        slopes = self._basis.T @ (self._sums @ own).toarray()
+        if mix is None:
+            return totals - self._totals @ slopes, None
+        return np.hstack([totals, -self._totals]), np.vstack([mix, slopes])

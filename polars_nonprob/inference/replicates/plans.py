@@ -54,6 +54,8 @@ class ReplicatePlan:
         for row, replicate in zip(weights, replicates, strict=True):
             if replicate >= self.first:
                 row *= np.maximum(1 + self.shrink * self.changes(replicate - self.first), 0.0)
+                if self.design.margins is not None:
+                    row[:] = self.design.margins.restored(row)
         return self.design.by_cell(weights)
 
 
