@@ -27,6 +27,9 @@ class Seen:
     nulls: bool = False
 
 
+_BOTH = Seen(None, {0: 1.0, 1: 1.0})
+
+
 def _looked_up(encoder: Encoder[Any], chunk: Chunk, name: Field, convert: Any, dtype: Any) -> Any:
     """Convert each distinct value once, and give every row its result."""
     dictionary = chunk.segment.dictionaries[name]
@@ -49,6 +52,9 @@ class Factor(Encoder[Codes]):
     weights
         For each source, the (levels,) weight of each level.
     """
+
+    #: Whether it stands for a binary number, whose column of ones goes by the bare name.
+    binary = False
 
     def __init__(self, variable: Variable, seen: Mapping[Side, Seen]) -> None:
         super().__init__()
@@ -129,8 +135,8 @@ class Factor(Encoder[Codes]):
             )
         return series.alias(self.name)
 
-    def require_in(self, side: Side, other: Side, model: str) -> None:
-        """Fail if `side` lacks a level that `other` has."""
+    def require_in(self, side: Side, other: Side, model: str, offer: str = "") -> None:
+        """Fail if `side` lacks a level that `other` has. `offer` is one more remedy."""
         if side not in self.weights or other not in self.weights:
             return
         here, there = self.weights[side] > 0, self.weights[other] > 0
@@ -139,7 +145,7 @@ class Factor(Encoder[Codes]):
             raise InputError(
                 f"{self.name!r} has levels in the {other} that the {side} lacks: "
                 f"{listing(lacking)}.{labels.near_misses(lacking, present)} The {model} needs "
-                "them in both. Recode or merge these levels, or filter their rows out."
+                f"them in both. Recode or merge these levels, or filter their rows out.{offer}"
             )
 
 
@@ -152,7 +158,11 @@ class Number(Encoder[Floats]):
         Its summary in each source.
     nulls
         Whether any row that was kept lacks it.
+    factor
+        The same variable as a factor, if it is binary and was not declared a number.
     """
+
+    factor: Factor | None = None
 
     def __init__(self, variable: Variable, seen: Mapping[Side, Seen]) -> None:
         super().__init__()
@@ -187,8 +197,48 @@ def _moments(seen: Seen) -> Moments:
 Covariate = Factor | Number
 
 
-def covariate(variable: Variable, seen: Mapping[Side, Seen]) -> Covariate:
-    """Decide what a model variable is from what the sources hold."""
+def covariate(
+    variable: Variable, seen: Mapping[Side, Seen], totals: bool = False, listed: Seen | None = None
+) -> Covariate:
+    """Decide what a model variable is from what the sources hold, and `totals` have `listed`."""
+    if listed is not None and seen["sample"].levels is not None:
+        seen = {**seen, "reference": listed}
+    found = _covariate(variable, seen)
+    if isinstance(found, Number) and variable.role == "auto":
+        if listed is not None and labels.are_binary(listed.levels or ()):
+            seen = {**seen, "reference": listed}
+        # Totals that give one number have both levels.
+        seen = {**seen, "reference": seen.get("reference", _BOTH)} if totals else seen
+        found.factor = _binary_factor(variable, seen)
+    return found
+
+
+def _binary_factor(variable: Variable, seen: Mapping[Side, Seen]) -> Factor | None:
+    """A number as a factor with both its levels, if it is 0 or 1 in every row."""
+    by_level: dict[Side, Seen] = {}
+    for side, entry in seen.items():
+        levels = dict(entry.levels or {})
+        if (moments := entry.moments) is not None:
+            mean, ends = moments.mean, {moments.low, moments.high}
+            # Between 0 and 1, only the two ends have this much spread.
+            if (
+                not ends <= {0, 1}
+                or moments.squares < (1 - 1e-9) * moments.weight * mean * (1 - mean)
+                or (entry.dtype is not None and entry.dtype.is_temporal())
+            ):
+                return None
+            kind = bool if entry.dtype == pl.Boolean else int
+            levels = {kind(end): moments.weight * (mean if end else 1 - mean) for end in ends}
+            # Only its presence counts.
+            levels |= {None: 1.0} if entry.nulls else {}
+        meant = set(map(labels.meaning, levels))
+        by_level[side] = Seen(None, levels | {k: 0.0 for k in (0, 1) if k not in meant})
+    factor = Factor(variable, by_level)
+    factor.binary = True
+    return factor
+
+
+def _covariate(variable: Variable, seen: Mapping[Side, Seen]) -> Covariate:
     coded = {side: entry for side, entry in seen.items() if entry.levels is not None}
     if variable.role == "factor":
         return Factor(variable, seen)

@@ -230,10 +230,8 @@ class Dataset:
     def covariate(self, variable: Variable, view: View) -> Covariate:
         """What a model variable is."""
         if variable not in self._covariates:
-            seen = view.seen(variable)
-            if view.totals and (margin := view.totals.seen(variable, seen["sample"])):
-                seen["reference"] = margin
-            found = covariates.covariate(variable, seen)
+            listed = view.totals.seen(variable) if view.totals else None
+            found = covariates.covariate(variable, view.seen(variable), bool(view.totals), listed)
             if isinstance(found, Factor) and len(found.labels) > MAX_COLUMNS:
                 labels.refuse_many_levels(variable, found.labels, "two sources")
             self._covariates[variable] = found
@@ -260,7 +258,7 @@ class Dataset:
         """The model columns of some terms."""
         view = view or self.base
         if (terms, every_level) not in self._layouts:
-            ingredients = {v: self._ingredient(v, view) for v in terms.variables}
+            ingredients = {v: self.ingredient(v, view) for v in terms.variables}
             crosses = Crosses(view.tables, view.totals, self.size["sample"])
             layout = Layout(terms, ingredients, every_level, crosses)
             shared = every_level or set(terms.variables) <= set(self.inputs.covariates)
@@ -269,10 +267,13 @@ class Dataset:
             self._layouts[terms, every_level] = layout
         return self._layouts[terms, every_level]
 
-    def _ingredient(self, variable: Variable, view: View) -> Factor | tuple[Feature, ...]:
+    def ingredient(self, variable: Variable, view: View) -> Factor | tuple[Feature, ...]:
+        """What a variable gives to the columns of its terms."""
         found = self.covariate(variable, view)
         if isinstance(found, Factor):
             return found
+        if found.factor and found.nulls and (view.totals or variable in self.inputs.null_levels):
+            return found.factor
         if variable not in self._features:
             self._features[variable] = features(found, view.tables.sample)
         return self._features[variable]

@@ -29,6 +29,11 @@ class Feature:
     centre: float = 0.0
     scale: float = 1.0
 
+    @property
+    def binary(self) -> bool:
+        """Whether this is the value of a binary number."""
+        return self.number.factor is not None and not self.flag
+
     def values(self, chunk: Chunk, centred: bool) -> Floats:
         """The (rows,) values that the solver sees. A null counts as the sample's mean."""
         raw = chunk[self.number][0]

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 
 import polars as pl
 
+from polars_nonprob.data import forms
 from polars_nonprob.data.references import (
     Population,
     Reference,
     Survey,
     Totals,
-    find_margin,
     numeric,
 )
 from polars_nonprob.data.terms import Terms, TermsLike, resolve_terms
@@ -43,6 +43,8 @@ class Inputs:
         The terms of each model, by its argument.
     own
         The further variables that each source is read with. They may not be null.
+    null_levels
+        The variables in which null is a level, under ``nulls="error"``.
     """
 
     def __init__(
@@ -55,7 +57,7 @@ class Inputs:
         if not isinstance(reference, Survey | Population | Totals):
             raise OptionError(
                 f"reference is a {type(reference).__name__}. Say what it is: "
-                "pn.Survey(frame, weights=...), pn.Population(frame) or pn.Totals(..., size=...)."
+                "pn.Survey(frame, weights=...), pn.Population(frame) or pn.Totals(...)."
             )
         self.schemas: dict[Side, Schema] = {"sample": schema_of(frame, "sample")}
         self.given: dict[Side, Frame | Partitions] = {"sample": frame}
@@ -83,6 +85,7 @@ class Inputs:
             self.case_weights = numeric(found, resolver, "case_weights")
         self.resolved: dict[str, Terms] = {}
         self.covariates: list[Variable] = []
+        self.null_levels: set[Variable] = set()
         self.own: dict[Side, list[Variable]] = {"sample": list(self.targets), "reference": []}
 
     def terms(self, given: TermsLike, argument: str) -> Terms:
@@ -141,7 +144,9 @@ class Inputs:
         if not self.reference.lazy:
             margins = self.reference.margins()
             for product in terms.products:
-                find_margin(margins, [variable.name for variable in product])
+                names = [variable.name for variable in product]
+                if not (forms.own_margin(margins, names) or forms.wider_margins(margins, names)):
+                    raise forms.missing_term(margins, names)
 
     def require_rows(self, purpose: str, instead: str | None = None) -> None:
         """Fail if the reference is only totals, and offer what works with them `instead`."""

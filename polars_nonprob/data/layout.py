@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -68,6 +68,16 @@ class Slot:
         return tuple(part for part in self.parts if isinstance(part, Feature))
 
     @cached_property
+    def binary(self) -> tuple[Factor, ...]:
+        """The features that are binary numbers, as factors."""
+        return tuple(f.number.factor for f in self.features if f.binary and f.number.factor)
+
+    @cached_property
+    def counted(self) -> tuple[Factor, ...]:
+        """The factors, then `binary`, if these are all the parts: the columns then count units."""
+        return self.factors + self.binary if len(self.binary) == len(self.features) else ()
+
+    @cached_property
     def ranges(self) -> list[range]:
         """The levels of each factor that have columns."""
         return [range(k, len(f.labels)) for f, k in zip(self.factors, self.first, strict=True)]
@@ -101,11 +111,12 @@ class Slot:
 
     def name(self, levels: tuple[int, ...]) -> str:
         """The name of one column."""
-        level = dict(zip(self.factors, levels, strict=True))
-        names = [
-            f"{part.name}[{part.labels[level[part]]}]" if isinstance(part, Factor) else part.name
-            for part in self.parts
-        ]
+        shown: dict[Factor | Feature, str] = {
+            factor: f"[{factor.labels[code]}]"
+            for factor, code, first in zip(self.factors, levels, self.first, strict=True)
+            if not (factor.binary and first == code == 1)
+        }
+        names = [part.name + shown.get(part, "") for part in self.parts]
         return ":".join(names) if names else INTERCEPT
 
     def positions(self, codes: Mapping[Factor, Codes], size: int, none: int) -> Integers:
@@ -135,6 +146,8 @@ class Layout(Encoder[Matrix]):
     the model. By the same rule a number is centred, which then leaves the fitted values as they
     are. Numbers are always scaled. `conversion.to_user` gives coefficients on the user's scale.
 
+    A binary number has the columns of a factor: it becomes one wherever its zeros need their own.
+
     With `every_level`, no level is a baseline and only main effects are centred. In a large
     model, `crosses` leaves out the combinations of levels that do not occur.
     """
@@ -151,8 +164,15 @@ class Layout(Encoder[Matrix]):
         super().__init__()
         self.slots: list[Slot] = []
         self.width = 0
-        self.factors = [part for v in terms.variables if isinstance(part := ingredients[v], Factor)]
         present = {frozenset(product) for product in terms.products}
+        crossed = [
+            variable
+            for product in terms.products
+            for variable in (product if len(product) > 1 else ())
+            if every_level or not terms.intercept or frozenset(product) - {variable} not in present
+        ]
+        ingredients = as_factors(ingredients, crossed)
+        self.factors = [part for v in terms.variables if isinstance(part := ingredients[v], Factor)]
         sizes = {v: _size(ingredients[v]) for v in terms.variables}
         full = sum(math.prod(sizes[v] for v in product) for product in terms.products)
         crosses = where_large(crosses, full + terms.intercept)
@@ -248,6 +268,16 @@ class Layout(Encoder[Matrix]):
         feature = np.array([place.get((s.features, s.centred), 0) for s in coded], np.uint32)
         starts = np.array([slot.start for slot in dense], np.uint32)
         return Matrix(self.width, pattern, index, feature, values, starts)
+
+
+def as_factors(ingredients: Ingredients, variables: Iterable[Variable]) -> Ingredients:
+    """The ingredients, with the binary numbers among `variables` as factors."""
+    found = dict(ingredients)
+    for variable in variables:
+        part = found[variable]
+        if not isinstance(part, Factor) and part[0].number.factor is not None:
+            found[variable] = part[0].number.factor
+    return found
 
 
 def where_large(crosses: Crosses | None, width: int) -> Crosses | None:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-import itertools
+import math
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
+from polars_nonprob.data import forms
+from polars_nonprob.data.forms import Margin, TotalsLike
 from polars_nonprob.data.variables import (
     Column,
     ColumnList,
@@ -16,15 +19,15 @@ from polars_nonprob.data.variables import (
     Partitions,
     Resolver,
     Variable,
-    require_column,
     schema_of,
 )
-from polars_nonprob.errors import InputError, OptionError, listing, suggestion
+from polars_nonprob.errors import InputError, OptionError, listing, warn
 from polars_nonprob.options import checks
 
 Lonely: TypeAlias = Literal["error", "certainty", "center", "average"]
 ReplicateMethod: TypeAlias = Literal["bootstrap", "jackknife", "brr", "sdr"]
-Margins: TypeAlias = Mapping[str, float | Mapping[Any, float]]
+#: Margins may miss the size or one another by these shares of it: silently, and at all.
+NOTICED, TOLERATED = 0.005 + 1e-9, 0.02 + 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,85 +215,139 @@ class Totals:
     Parameters
     ----------
     totals
-        ``{"region": {"02": 1234, ...}, "age": 1.9e6}``, or a frame with the columns
-        ``variable``, ``level`` (null for a number) and ``total``. A factor needs all its levels.
-        An interaction is named ``"a:b"``, and its levels are tuples or joined by ``:``.
+        ``{"region": {"02": 1234, ...}, "age": 1.9e6}``. A cross has a key such as ``("a", "b")``
+        or ``"a:b"``, and its levels are tuples, nested dicts, or joined by ``:``. Or a frame with
+        the columns ``variable``, ``level`` (null for a number) and ``total``. Or a list with a
+        frame for each margin, which has its factors and one column of numbers. A pandas Series
+        serves as a margin.
     size
-        The number of units in the population.
+        The number of units in the population. By default, what the margins sum to.
+    rescale
+        Margins within 2% of the size are rescaled to it, with a warning past 0.5%. With True,
+        any gap is, without a warning.
     """
 
-    def __init__(self, totals: Margins | Frame, *, size: float) -> None:
-        checks.between("size", size, 0)
-        self.size, self._unit, self._given = float(size), 1.0, totals
-        if isinstance(totals, pl.DataFrame | pl.LazyFrame):
-            schema = schema_of(totals, "totals frame")
-            for name in ("variable", "level", "mean" if "mean" in schema else "total"):
-                require_column(name, schema, "totals frame")
-        elif isinstance(totals, Mapping):
-            self._given = {k: dict(v) if isinstance(v, Mapping) else v for k, v in totals.items()}
-        else:
-            raise OptionError(
-                f"totals must be a dict or a Polars frame, not {type(totals).__name__}: "
-                "totals are matched by name, never by position."
-            )
+    rescale = False
+    _kind: Literal["totals", "means", "shares"] = "totals"
+
+    def __init__(
+        self, totals: TotalsLike, *, size: float | None = None, rescale: bool = False
+    ) -> None:
+        if size is not None:
+            checks.between("size", size, 0)
+        checks.flag("rescale", rescale)
+        self.size, self.rescale = None if size is None else float(size), rescale
+        self._unit = 1.0 if self._kind == "totals" else self.size or 1.0
+        self._given = forms.held(totals)
         if not self.lazy:
-            self.margins()
+            self.size, self._kind = self.scale_of(forms.read(self._given))
 
     @classmethod
-    def from_means(cls, means: Margins | Frame, *, size: float) -> Totals:
-        """Totals from the means of numbers and the shares of levels.
+    def from_shares(
+        cls, shares: TotalsLike, *, size: float | None = None, rescale: bool = False
+    ) -> Totals:
+        """Totals from the shares of levels: fractions or percentages, margin by margin.
 
-        A frame holds them in a column ``mean`` or ``total``.
+        A single number is the share of a binary column's ones, or else a number's mean. Without
+        `size`, the population's size is unknown.
         """
-        totals = cls(means, size=size)
-        totals._unit = totals.size
+        return cls._of("shares", shares, size, rescale)
+
+    @classmethod
+    def from_means(
+        cls, means: TotalsLike, *, size: float | None = None, rescale: bool = False
+    ) -> Totals:
+        """Totals from the means of numbers and the shares of levels, as fractions.
+
+        A long frame holds them in a column ``mean`` or ``total``.
+        """
+        return cls._of("means", means, size, rescale)
+
+    @classmethod
+    def _of(
+        cls, kind: Literal["means", "shares"], given: TotalsLike, size: float | None, rescale: bool
+    ) -> Totals:
+        totals = cls.__new__(cls)
+        totals._kind = kind
+        cls.__init__(totals, given, size=size, rescale=rescale)
         return totals
 
     @property
     def lazy(self) -> bool:
-        """Whether the totals are a query that has not run."""
-        return isinstance(self._given, pl.LazyFrame)
+        """Whether the totals have a query that has not run."""
+        return bool(self._queries())
 
     @property
     def query(self) -> pl.LazyFrame | None:
-        """That query."""
-        return self._given if isinstance(self._given, pl.LazyFrame) else None
+        """A query that reads all that those do."""
+        queries = self._queries()
+        if len(queries) > 1:
+            return pl.concat([q.select(pl.all().cast(pl.String)) for q in queries], how="diagonal")
+        return queries[0] if queries else None
 
-    def margins(self) -> dict[str, float | dict[Any, float]]:
+    def _queries(self) -> list[pl.LazyFrame]:
+        parts = self._given if isinstance(self._given, list) else [self._given]
+        return [part for part in parts if isinstance(part, pl.LazyFrame)]
+
+    def margins(self) -> dict[str, Margin]:
         """The totals by variable and level. This runs a lazy frame."""
-        given = self._given if isinstance(self._given, Mapping) else _from_frame(self._given)
-        return {
-            name: {level: self._amount(v, f"{name}[{level}]") for level, v in value.items()}
-            if isinstance(value, Mapping)
-            else self._amount(value, name)
-            for name, value in given.items()
-        }
+        found = forms.read(self._given)
+        for name, margin in found.items():
+            if isinstance(margin, dict):
+                counts = self._kind == "shares" and forms.holds_counts(name, margin)
+                unit = self._unit / (share_unit(math.fsum(margin.values())) if counts else 1)
+                found[name] = {level: total * unit for level, total in margin.items()}
+            else:
+                found[name] = margin * self._unit
+        return found
 
-    def _amount(self, value: Any, name: str) -> float:
-        if not checks.is_number(value):
-            raise InputError(f"The total of {name!r} is {value!r}. Give a finite number.")
-        return float(value) * self._unit
+    def scale_of(
+        self, margins: Mapping[str, Margin]
+    ) -> tuple[float | None, Literal["totals", "means", "shares"]]:
+        """The population's size if it is known, and what the numbers in `margins` are."""
+        if self.size is not None or self._kind != "totals":
+            return self.size, self._kind
+        sums = {
+            name: math.fsum(margin.values())
+            for name, margin in margins.items()
+            if isinstance(margin, dict) and forms.holds_counts(name, margin)
+        }
+        if not sums or min(sums.values()) <= 0:
+            raise InputError(
+                "The totals do not give the population's size, which takes factors with positive "
+                "totals. Pass size=, or give means to pn.Totals.from_means()."
+            )
+        slack = 0.2 if self.rescale else TOLERATED
+        if all(abs(total / share_unit(total) - 1) <= slack for total in sums.values()):
+            if others := [name for name in margins if name not in sums]:
+                raise InputError(
+                    f"The margins sum to 1 or 100, as shares do, so {listing(others)} may be "
+                    "means or totals. Use pn.Totals.from_shares() for means, or pass size=."
+                )
+            warn(
+                "The margins sum to 1 or 100, so they are taken as shares of a population of "
+                "unknown size. Say so with pn.Totals.from_shares(), or pass size= for counts."
+            )
+            return None, "shares"
+        low, high = min(sums, key=sums.__getitem__), max(sums, key=sums.__getitem__)
+        if sums[low] < (1 - TOLERATED) * sums[high] and not self.rescale:
+            raise InputError(
+                f"The totals of {low!r} sum to {sums[low]:,.10g}, but those of {high!r} to "
+                f"{sums[high]:,.10g}. Give every level once. If the margins come from different "
+                "sources, pass rescale=True, with the size= that you trust."
+            )
+        return statistics.median_high(sums.values()), "totals"
 
     def __repr__(self) -> str:
-        return f"Totals(size={self.size:g})"
+        return f"Totals(size={'None' if self.size is None else format(self.size, 'g')})"
+
+
+def share_unit(total: float) -> float:
+    """What shares with this sum are parts of: 1 or 100."""
+    return 100.0 if total > 10 else 1.0
 
 
 Reference: TypeAlias = Survey | Population | Totals
-
-
-def _from_frame(frame: Frame) -> Margins:
-    amount = "total" if "total" in frame.collect_schema() else "mean"
-    margins: dict[str, dict[Any, float]] = {}
-    for name, level, total in frame.lazy().select("variable", "level", amount).collect().rows():
-        if name is None and level is None and total is None:
-            continue
-        if level in margins.setdefault(name, {}):
-            raise InputError(f"The totals list {name!r}, level {level!r}, twice. Keep one row.")
-        margins[name][level] = total
-    return {
-        name: next(iter(levels.values())) if list(levels) in ([None], [""]) else levels
-        for name, levels in margins.items()
-    }
 
 
 def numeric(variable: Variable, resolver: Resolver, argument: str) -> Variable:
@@ -303,16 +360,3 @@ def numeric(variable: Variable, resolver: Resolver, argument: str) -> Variable:
             "null_values=, or cast the column."
         )
     return variable
-
-
-def find_margin(margins: Margins, names: list[str]) -> str:
-    """The name under which the totals hold a term, whose variables may come in any order."""
-    orders = itertools.islice(itertools.permutations(names), 720)
-    for name in map(":".join, orders):
-        if name in margins:
-            return name
-    term = ":".join(names)
-    raise InputError(
-        f"The totals miss the term {term!r}.{suggestion(term, margins)} They have "
-        f"{listing(margins, 10)}. Add its totals, or drop the term."
-    )

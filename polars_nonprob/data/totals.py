@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from polars_nonprob.data import labels
+from polars_nonprob.data import forms, labels
 from polars_nonprob.data.changes import changed
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.covariates import Factor, Seen
+from polars_nonprob.data.forms import Margin
 from polars_nonprob.data.layout import Layout, Slot
 from polars_nonprob.data.origin import Watch
-from polars_nonprob.data.references import Totals, find_margin
+from polars_nonprob.data.reconciling import Cell, Counts, Reconciler, average
+from polars_nonprob.data.references import NOTICED, TOLERATED, Totals, share_unit
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import Segment, Table
 from polars_nonprob.data.threads import on_callers_thread
@@ -23,18 +25,18 @@ from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, listing
 from polars_nonprob.kernels.matrix import Matrix
 
-# Published margins are rounded, so their sums may miss the size by this share of it.
-_ROUNDING = 1e-6
-
 
 class KnownTotals:
     """The totals of a fit. Only sums that are linear in the model columns are right on `table`."""
 
     def __init__(self, totals: Totals) -> None:
         self._given, self._watch = totals, None if totals.query is None else Watch(totals.query)
-        self.size, self._read = totals.size, on_callers_thread(totals.margins)
+        self._read = on_callers_thread(totals.margins)
+        stated, self._kind = totals.scale_of(self._read)
         #: The population's size, or None if the totals do not give it.
-        self.stated_size: float | None = totals.size
+        self.stated_size: float | None = stated
+        self.size = self._given_size = stated or 1.0
+        self._reconciler = Reconciler(totals.rescale)
         self.margins = dict(self._read)
         self._make_table()
 
@@ -65,22 +67,33 @@ class KnownTotals:
                 raise changed("totals")
             self._watch = watch
 
-    def seen(self, variable: Variable, in_sample: Seen) -> Seen | None:
-        """The levels that the totals give for a variable that is coded in the sample."""
-        margin = self.margins.get(variable.name)
-        if in_sample.levels is None or not isinstance(margin, Mapping):
+    def seen(self, variable: Variable) -> Seen | None:
+        """The levels that the totals give for a variable, alone or in crosses."""
+        levels: dict[Any, float] = {}
+        own = self.margins.get(variable.name)
+        if isinstance(own, dict):
+            levels = dict(own)
+        for name in forms.wider_margins(self.margins, [variable.name]):
+            for (level,), total in self._summed(name, [variable.name]).items():
+                # A cross may write as text what the variable's own margin has as a number.
+                meant = labels.meaning(level)
+                alike = (k for k in levels if meant is not None and labels.meaning(k) == meant)
+                key = level if level in levels or not own else next(alike, level)
+                levels[key] = levels.get(key) or total
+        if not levels or (isinstance(own, float) and not labels.are_binary(levels)):
             return None
-        return Seen(None, levels={level: total for level, total in margin.items() if total})
+        return Seen(None, levels={level: total for level, total in levels.items() if total})
 
-    def cells(self, factors: Sequence[Factor], names: Sequence[str]) -> set[tuple[int, ...]]:
+    def cells(self, factors: Sequence[Factor], names: Sequence[str]) -> set[Cell]:
         """The combinations of levels that have a total in the term of the variables `names`."""
-        for order in itertools.islice(itertools.permutations(names), 720):
-            if (name := ":".join(order)) in self.margins:
-                listed = sorted(factors, key=lambda factor: order.index(factor.name))
-                given = self._by_levels(name, self.margins[name], listed, counts=False)
-                places = [listed.index(factor) for factor in factors]
-                return {tuple(key[k] for k in places) for key, total in given.items() if total}
-        return set()
+        return {cell for cell, total in self.listed(factors, names).items() if total}
+
+    def listed(self, factors: Sequence[Factor], names: Sequence[str]) -> dict[Cell, float]:
+        """All that the totals say of these combinations, even that they are empty."""
+        if forms.own_margin(self.margins, names) or forms.wider_margins(self.margins, names):
+            numbers = [name for name in names if name not in [f.name for f in factors]]
+            return self._table(factors, numbers).cells
+        return {}
 
     def add(self, layout: Layout) -> None:
         """Give the table's row its values for the columns of `layout`."""
@@ -92,11 +105,25 @@ class KnownTotals:
                     f"{_joined(slot.parts)!r} names two terms, a column and an interaction, so "
                     "Totals cannot tell them apart. Rename the column."
                 )
-        totals = np.concatenate([self._slot(slot) for slot in layout.slots])
+        counts = self._counts(layout)
+        totals = np.concatenate([self._slot(slot, counts) for slot in layout.slots])
         means = (totals / self.size) @ to_user(layout)
         self._store.put(((0, 0), layout.token), Matrix.from_columns(means[:, None]))
 
-    def _slot(self, slot: Slot) -> list[float]:
+    def _counts(self, layout: Layout) -> dict[frozenset[Factor], Counts]:
+        """The terms of factors alone, which agree. A cross overrules its own margins."""
+        terms = {frozenset(slot.counted): slot.counted for slot in layout.slots if slot.counted}
+        tables = {key: self._table(factors, []) for key, factors in terms.items()}
+        widest = [tables[key] for key in terms if not any(key < other for other in terms)]
+        agreed = self._reconciler.agreed(widest, self.size)
+        for key, table in tables.items():
+            crosses = [t.over(table.factors) for t in widest if key < set(t.factors)]
+            for cross in crosses:
+                self._reconciler.compare([table, cross], self.size)
+            tables[key] = next(t for t in agreed if key <= set(t.factors)).over(table.factors)
+        return tables
+
+    def _slot(self, slot: Slot, counts: Mapping[frozenset[Factor], Counts]) -> list[float]:
         if not slot.parts:
             return [self.size]
         if any(feature.flag for feature in slot.features):
@@ -104,78 +131,220 @@ class KnownTotals:
                 f"{slot.term!r} has nulls in the sample, and Totals cannot say how many the "
                 "population has. Fill them, or pass nulls='drop'."
             )
-        name = find_margin(self.margins, [part.name for part in slot.parts])
-        margin = self.margins[name]
-        if not slot.factors:
-            return [self._of_number(name, margin)]
-        order = next(p for p in itertools.permutations(slot.parts) if _joined(p) == name)
-        factors = [part for part in order if isinstance(part, Factor)]
-        given = self._by_levels(name, margin, factors, counts=not slot.features)
-        places = [factors.index(factor) for factor in slot.factors]
-        for key, total in given.items():
-            if total and slot.cells is not None and tuple(key[k] for k in places) not in slot.cells:
-                cell = ":".join(f.labels[c] for f, c in zip(factors, key, strict=True))
+        factors = slot.factors + slot.binary
+        numbers = [feature.name for feature in slot.features if not feature.binary]
+        if not factors:
+            return [self._of_number(numbers)]
+        ones = tuple(factor.code(1) for factor in factors[len(slot.factors) :])
+        wanted = [levels + ones for levels in slot.levels()]
+        if not numbers:
+            given = counts[frozenset(factors)].over(factors)
+        else:
+            given = self._table(factors, numbers, only_ones=len(ones) > 0)
+            if lacking := [given.label(cell) for cell in wanted if cell not in given.cells]:
                 raise InputError(
-                    f"The totals of {name!r} have the cell {cell!r}, which no row has. "
-                    "Merge levels."
+                    f"The totals of {given.name!r} lack the levels {listing(lacking)}. Add them."
                 )
-        keys = (dict(zip(slot.factors, levels, strict=True)) for levels in slot.levels())
-        wanted = [tuple(key[factor] for factor in factors) for key in keys]
-        if slot.features and (lacking := [key for key in wanted if key not in given]):
-            names = [
-                ":".join(f.labels[c] for f, c in zip(factors, k, strict=True)) for k in lacking
-            ]
-            raise InputError(f"The totals of {name!r} lack the levels {listing(names)}. Add them.")
-        return [given.get(key, 0.0) for key in wanted]
+        for cell, total in given.cells.items():
+            if total and slot.cells is not None and cell[: len(slot.factors)] not in slot.cells:
+                raise InputError(
+                    f"The totals of {given.name!r} have the cell {given.label(cell)!r}, which no "
+                    "row has. Merge levels."
+                )
+        return [given.cells.get(cell, 0.0) for cell in wanted]
 
-    def _of_number(self, name: str, margin: float | Mapping[Any, float]) -> float:
-        if not isinstance(margin, Mapping):
+    def _of_number(self, names: list[str]) -> float:
+        if order := forms.own_margin(self.margins, names):
+            margin = self.margins[name := ":".join(order)]
+        elif len(names) == 1 and (wider := forms.wider_margins(self.margins, names)):
+            name = names[0]
+            margin = {cell[0]: total for cell, total in self._summed(wider[0], names).items()}
+        else:
+            raise forms.missing_term(self.margins, names)
+        if not isinstance(margin, dict):
             return margin
         if not labels.are_binary(margin) or None in margin:
+            written = ":".join(f"C({part})" for part in order or names)
             raise InputError(
                 f"The totals give levels for {name!r}, but the model uses it as a number. Write "
-                f"C({name}) in the terms, or give one total."
+                f"{written} in the terms, or give one total."
             )
-        self._require_size(name, margin)
+        margin = self._rescaled(name, margin)
         return sum(total * labels.meaning(level) for level, total in margin.items())
 
-    def _by_levels(
-        self, name: str, margin: float | Mapping[Any, float], factors: list[Factor], counts: bool
-    ) -> dict[tuple[int, ...], float]:
-        if not isinstance(margin, Mapping):
-            if len(factors) == 1 and counts and labels.are_binary(factors[0].labels):
-                margin = {0: self.size - margin, 1: margin}
-            else:
+    def _table(
+        self, factors: Sequence[Factor], numbers: Sequence[str], only_ones: bool = False
+    ) -> Counts:
+        """The count, or the total of a product of numbers, in each cell of some factors."""
+        names = [*(factor.name for factor in factors), *numbers]
+        if not factors:
+            return Counts("", (), {(): self._of_number(names) if names else self.size})
+        if (order := forms.own_margin(self.margins, names)) is None:
+            wider = forms.wider_margins(self.margins, names)
+            if not wider:
+                raise forms.missing_term(self.margins, names)
+            if numbers:
+                raise _used_as_numbers(wider[0], numbers)
+            found = [self._coded(w, self._summed(w, names, rescaled=True), factors) for w in wider]
+            self._reconciler.compare(found, self.size)
+            return average(found)
+        margin = self.margins[name := ":".join(order)]
+        listed = sorted(factors, key=lambda factor: order.index(factor.name))
+        width = 0
+        if isinstance(margin, dict):
+            width = min(len(forms.pieces(level, len(order))) for level in margin)
+            if numbers and any(isinstance(k, tuple) and len(k) == len(order) for k in margin):
+                raise _used_as_numbers(name, numbers)
+            if width >= len(factors) or not any(map(_is_binary, factors)):
+                margin = margin if numbers else self._rescaled(name, margin)
+                return self._coded(name, margin, listed).over(factors)
+        return self._of_ones(name, margin, listed, numbers, only_ones).over(factors)
+
+    def _of_ones(
+        self,
+        name: str,
+        margin: Margin,
+        factors: Sequence[Factor],
+        numbers: Sequence[str],
+        only_ones: bool,
+    ) -> Counts:
+        """The cells of a margin that sums binary columns as numbers. Zeros are what is left."""
+        binary = [factor for factor in factors if _is_binary(factor)]
+        if isinstance(margin, dict):
+            binary = [factor for factor in binary if factor.binary] or binary
+        others = [factor for factor in factors if factor not in binary]
+        if not isinstance(margin, dict):
+            if others:
                 raise InputError(
-                    f"{name!r} is a factor in the model, but the totals give one number for it. "
+                    f"{name!r} has a factor in the model, but the totals give one number for it. "
                     "Give a total for each level."
                 )
-        if counts:
-            self._require_size(name, margin)
-        given: dict[tuple[int, ...], float] = {}
+            margin = {(): margin if numbers else self._share(name, margin)}
+        cells = {
+            cell + (1,) * len(binary): total
+            for cell, total in self._coded(name, margin, others).cells.items()
+        }
+        order = [*others, *binary]
+        for k in range(len(others), len(others) if only_ones else len(order)):
+            rest = order[:k] + order[k + 1 :]
+            try:
+                whole = self._table(rest, numbers).cells
+            except InputError as error:
+                raise InputError(
+                    f"The totals of {name!r} cover only the ones of {order[k].name!r}. Give a "
+                    f"total for each cell, or write I({order[k].name}) to meet the ones alone."
+                ) from error
+            for cell, total in whole.items():
+                pairs = zip(binary[k + 1 - len(others) :], cell[k:], strict=True)
+                if all(code == factor.code(1) for factor, code in pairs):
+                    meant = tuple(
+                        code if factor in others else int(code == factor.code(1))
+                        for factor, code in zip(rest, cell, strict=True)
+                    )
+                    ones = cells.get((*meant[:k], 1, *meant[k:]), 0.0)
+                    left = 0.0 if math.isclose(total, ones, rel_tol=1e-12) else total - ones
+                    cells[(*meant[:k], 0, *meant[k:])] = left
+        coded = {}
+        for cell, total in cells.items():
+            codes = [f.code(x) if f in binary else x for f, x in zip(order, cell, strict=True)]
+            if all(code < len(f.labels) for f, code in zip(order, codes, strict=True)):
+                coded[tuple(codes)] = total
+            elif total:
+                raise _not_in_sample(name, cell[-1])
+        return Counts(name, tuple(order), coded)
+
+    def _share(self, name: str, total: float) -> float:
+        """The count of a binary column's ones, which among shares may be a percentage."""
+        if self._kind != "shares":
+            return total
+        if not 0 <= total <= 100 * self.size:
+            raise InputError(
+                f"The share of {name!r} is {total / self.size:g}. Give a fraction or a percentage."
+            )
+        return total / 100 if total > self.size else total
+
+    def _summed(
+        self, name: str, names: Sequence[str], rescaled: bool = False
+    ) -> dict[tuple[Any, ...], float]:
+        """A cross, summed over all its variables but `names`."""
+        own, margin = forms.names_in(name), self.margins[name]
+        assert isinstance(margin, dict)
+        places, sums = [own.index(part) for part in names], dict[tuple[Any, ...], float]()
+        for level, total in (self._rescaled(name, margin) if rescaled else margin).items():
+            cell = forms.pieces(level, len(own))
+            key = tuple(cell[k] for k in places)
+            sums[key] = sums.get(key, 0.0) + total
+        return sums
+
+    def _coded(self, name: str, margin: Mapping[Any, float], factors: Sequence[Factor]) -> Counts:
+        given: dict[Cell, float] = {}
         for level, total in margin.items():
             parts = level if isinstance(level, tuple) else [level]
             if len(factors) > 1 and isinstance(level, str):
                 parts = _split(name, level, factors)
             codes = tuple(factor.code(part) for factor, part in zip(factors, parts, strict=False))
             known = all(code < len(f.labels) for f, code in zip(factors, codes, strict=False))
-            if total and (len(parts) != len(factors) or not known):
+            if len(parts) == len(factors) and known:
+                given[codes] = given.get(codes, 0.0) + total
+            elif len(parts) != len(factors) and total:
                 raise InputError(
-                    f"The totals of {name!r} have the level {level!r}, which the sample lacks. "
-                    "Merge it with another level, or check how it is written."
+                    f"The totals of {name!r} have the level {level!r}, but a cell needs a level "
+                    f"of each of {listing(f.name for f in factors)}. Give them as a tuple."
                 )
-            given[codes] = given.get(codes, 0.0) + total
-        return given
+            elif total:
+                raise _not_in_sample(name, level)
+        return Counts(name, tuple(factors), given)
 
-    def _require_size(self, name: str, margin: Mapping[Any, float]) -> None:
+    def _rescaled(self, name: str, margin: Mapping[Any, float]) -> dict[Any, float]:
+        """Counts that sum to the size."""
         if negative := [level for level, total in margin.items() if total < 0]:
-            raise InputError(f"The totals of {name!r} are negative for {listing(negative)}.")
-        total = math.fsum(margin.values())
-        if abs(total - self.size) > _ROUNDING * self.size:
             raise InputError(
-                f"The totals of {name!r} sum to {total:,.10g}, but size is {self.size:,.10g}. "
-                "Give every level, and rescale margins that come from different sources."
+                f"The totals of {name!r} are negative for {listing(negative)}. Correct them."
             )
+        if not (total := math.fsum(margin.values())):
+            raise InputError(f"The totals of {name!r} are all 0. Correct them, or drop the term.")
+        part, given = total / self.size, total / self.size * self._given_size
+        part /= share_unit(part) if self._kind == "shares" else 1
+        if abs(part - 1) > NOTICED and not self._reconciler.rescale:
+            problem = f"The shares of {name!r} sum to {100 * part:.6g}%."
+            if self._kind == "totals":
+                problem = (
+                    f"The totals of {name!r} sum to {given:,.10g}, but size is "
+                    f"{self._given_size:,.10g}."
+                )
+            if abs(part - 1) > TOLERATED:
+                own = given if self._kind == "totals" else part
+                shares = self._kind != "shares" and abs(own / share_unit(own) - 1) <= TOLERATED
+                raise InputError(
+                    f"{problem} They look like shares: use pn.Totals.from_shares()."
+                    if shares
+                    else f"{problem} Their levels are {listing(margin, 10)}. Give every level "
+                    "once, or pass rescale=True to keep only their proportions."
+                )
+            self._reconciler.warn(
+                name,
+                f"{problem} They were rescaled. Check that no level is missing, or pass "
+                "rescale=True if this is rounding.",
+            )
+        return {level: amount * (self.size / total) for level, amount in margin.items()}
+
+
+def _is_binary(factor: Factor) -> bool:
+    return factor.binary or labels.are_binary(set(factor.labels) - {labels.MISSING})
+
+
+def _not_in_sample(name: str, level: Any) -> InputError:
+    return InputError(
+        f"The totals of {name!r} have the level {level!r}, which the sample lacks. Merge it with "
+        "another level, or check how it is written."
+    )
+
+
+def _used_as_numbers(name: str, numbers: Sequence[str]) -> InputError:
+    return InputError(
+        f"The totals of {name!r} give levels for {listing(numbers)}, but the model uses it as a "
+        f"number. Write {' and '.join(f'C({number})' for number in numbers)} in the terms."
+    )
 
 
 def _split(name: str, level: str, factors: Sequence[Factor]) -> list[str]:

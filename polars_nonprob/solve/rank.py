@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.layout import Columns, Layout
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import InputError, listing, warn
@@ -34,6 +35,18 @@ def estimable(solver: Solver, layout: Layout, model: str) -> Columns:
     return ranks[layout].columns
 
 
+def reachable(solver: Solver, layout: Layout, model: str, means: Floats, known: Mask) -> Columns:
+    """As `estimable`, for target `means` that are not the reference's.
+
+    Among the `known` columns, some are expected to drop out, as their levels have no rows.
+    """
+    kept, relations = _relations(solver, layout, model)
+    if (broken := np.abs(relations @ means) > 1e-6 * (np.abs(relations) @ np.abs(means) + 1)).any():
+        raise _uncovered(layout, np.flatnonzero(~kept)[broken], model)
+    _warn_of_dropped(solver, layout, kept | known, model)
+    return Columns(layout, np.flatnonzero(kept))
+
+
 def candidates(solver: Solver, layout: Layout, model: str) -> Columns:
     """The columns that a penalty may choose from. They may outnumber the rows."""
     if layout.width < solver.data.size["sample"]:
@@ -55,6 +68,9 @@ def unestimable(solver: Solver, chunk: Chunk) -> Mask:
     """The rows that break a relation by which some column was dropped, or lie in an empty cell."""
     beyond = np.zeros(chunk.size, bool)
     for layout, found in list(_ranks(solver).items()):
+        for factor in layout.factors:
+            if factor.binary:
+                beyond |= chunk[factor] == len(factor.labels)
         for slot in layout.slots:
             if slot.cells is not None:
                 beyond |= slot.unseen(chunk)
@@ -78,6 +94,14 @@ def require_levels(layout: Layout, model: str, *, both_ways: bool) -> None:
 
 
 def _rank(solver: Solver, layout: Layout, model: str) -> Rank:
+    kept, relations = _relations(solver, layout, model)
+    if relations.size:
+        _require_in_reference(solver, layout, relations, np.flatnonzero(~kept), model)
+    _warn_of_dropped(solver, layout, kept, model)
+    return Rank(Columns(layout, np.flatnonzero(kept)), relations)
+
+
+def _relations(solver: Solver, layout: Layout, model: str) -> tuple[Mask, Floats]:
     rows = max(solver.data.size["sample"], solver.tables.sample.rows)
     if layout.width >= rows:
         raise InputError(
@@ -92,15 +116,37 @@ def _rank(solver: Solver, layout: Layout, model: str) -> Rank:
     if relations.size:
         explained = np.linalg.solve(metric[np.ix_(kept, kept)], metric[np.ix_(kept, ~kept)])
         relations[:, kept] = -explained.T
-        _require_in_reference(solver, layout, relations, np.flatnonzero(~kept), model)
-    dropped = [layout.names[k] for k in np.flatnonzero(~kept)]
+    return kept, relations
+
+
+def _warn_of_dropped(solver: Solver, layout: Layout, kept: Mask, model: str) -> None:
+    repeated = _repeated(layout, solver.layout_moments(layout).metric, kept)
+    dropped = [layout.names[k] for k in np.flatnonzero(~kept & ~repeated)]
     dropped += [slot.term for slot in layout.slots if not slot.width]
     if dropped:
         warn(
             f"These columns are constant or collinear, and were dropped from the {model}: "
             f"{listing(dropped, 10)}."
         )
-    return Rank(Columns(layout, np.flatnonzero(kept)), relations)
+
+
+def _repeated(layout: Layout, metric: Floats, kept: Mask) -> Mask:
+    """The dropped columns that only repeat a margin which two crosses share, whatever the rows."""
+    repeated, earlier = np.zeros(layout.width, bool), list[set[Factor]]()
+    for slot in (slot for slot in layout.slots if not slot.features):
+        whole = {f for f, first in zip(slot.factors, slot.first, strict=True) if not first}
+        for term in earlier if not kept[slot.start : slot.start + slot.width].all() else ():
+            places = [k for k, factor in enumerate(slot.factors) if factor in term]
+            if places and set(slot.factors) - term <= whole:
+                # The last cell of each shared level is that level less its other cells.
+                last = {
+                    tuple(levels[k] for k in places): column
+                    for column, levels in enumerate(slot.levels(), slot.start)
+                    if metric[column, column] > 0
+                }
+                repeated[list(last.values())] = True
+        earlier.append(set(slot.factors))
+    return repeated
 
 
 def independent(metric: Floats) -> Mask:
@@ -128,10 +174,14 @@ def _require_in_reference(
     misfit = ((relations @ metric) * relations).sum(axis=1)
     size = 1e-3 + relations**2 @ np.diag(metric)
     if (broken := misfit > 100 * _COLLINEAR * size).any():
-        names = [layout.names[k] for k in dropped[broken]]
-        raise InputError(
-            f"The columns {listing(names)} of the {model} are constant or collinear in the sample "
-            "but not in the reference: part of the population has values or combinations of "
-            "levels that no sample row has. Merge levels, drop the term, or filter the reference "
-            "to the population that the sample covers."
-        )
+        raise _uncovered(layout, dropped[broken], model)
+
+
+def _uncovered(layout: Layout, positions: Integers, model: str) -> InputError:
+    names = [layout.names[k] for k in positions]
+    return InputError(
+        f"The columns {listing(names)} of the {model} are constant or collinear in the sample "
+        "but not in the reference: part of the population has values or combinations of "
+        "levels that no sample row has. Merge levels, drop the term, or filter the reference "
+        "to the population that the sample covers."
+    )

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from polars_nonprob.data.covariates import Number, require_number
+from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Frame, Variable
 from polars_nonprob.errors import ConvergenceError, InputError, OptionError, counted, warn
 from polars_nonprob.inference.estimator import Estimator
 from polars_nonprob.inference.sums import WeightedMean
+from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.calibrate.leverage import steadied
 from polars_nonprob.models.chaining import Scaled, column_totals, scalar
 from polars_nonprob.models.curves import Constant, Curve, Observed, Response, variable_of
@@ -32,13 +34,26 @@ from polars_nonprob.models.weighting import trimming
 from polars_nonprob.models.weighting.calibration import Calibration, CalibrationToKnown, Distance
 from polars_nonprob.models.weighting.margins import Margins
 from polars_nonprob.options.weighting import Trim
+from polars_nonprob.results.diagnostics.balance import OwnTargets
 from polars_nonprob.results.estimates.frames import EstimateOptions
 from polars_nonprob.results.protocols import Profiled, not_profiled
 from polars_nonprob.solve.solver import Solver
 
 
 @dataclass(frozen=True)
-class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled):
+class BaseWeights:
+    """Gives the base weights, at any scale."""
+
+    base: Variable | SelectionModel | None
+
+    def __call__(self, solver: Solver) -> Curve:
+        if isinstance(self.base, SelectionModel):
+            return self.base.weight(solver)
+        return Constant(1.0) if self.base is None else Observed(_checked_base(solver, self.base))
+
+
+@dataclass(frozen=True)
+class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled, OwnTargets):
     """Base weights, calibrated and then perhaps trimmed.
 
     Attributes
@@ -99,9 +114,14 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled):
     def equations(self, solver: Solver, response: Response | None) -> Calibration:
         """The calibration whose weights serve a response."""
         columns, base = self.margins.columns(solver), self._base(solver)
+        offset = self.margins.change(solver, columns.layout)[columns.positions]
+        if (moved := self.margins.moved(solver, columns)) is not None:
+            offset = np.zeros_like(offset)
         if self.margins.apart is not None:
-            totals = self.margins.totals(solver, columns)
-            return CalibrationToKnown(columns, base, self.distance, offset=totals, named=True)
+            offset = offset + self.margins.totals(solver, columns)
+            return CalibrationToKnown(
+                columns, base, self.distance, offset=offset, named=True, moved=moved
+            )
         further: tuple[Curve, ...] = ()
         if self.outcome is not None:
             target = _target_of(solver, response)
@@ -110,7 +130,14 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled):
             if found := solver.once(("prediction margin", target), scaling):
                 further = (Scaled(prediction, *found),)
         one = scalar(solver) if further else None
-        return Calibration(columns, base, self.distance, further, one, named=True)
+        return Calibration(
+            columns, base, self.distance, further, one, offset, named=True, moved=moved
+        )
+
+    def target_change(self, solver: Solver, layout: Layout) -> Floats:
+        if self.margins.apart is not None:
+            return np.zeros(layout.width)
+        return self.margins.change(solver, layout)
 
     def _scaling(
         self, prediction: Curve, target: Number, full: Solver
@@ -130,11 +157,7 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled):
 
     def _base(self, solver: Solver) -> Curve:
         """The base weights. They are scaled to the population wherever that changes no weight."""
-        base: Curve = Constant(1.0)
-        if isinstance(self.base, SelectionModel):
-            base = self.base.weight(solver)
-        elif self.base is not None:
-            base = Observed(_checked_base(solver, self.base))
+        base = BaseWeights(self.base)(solver)
         size = self.margins.source(solver).data.size["reference"]
         scaled = Scaled(base, size / summarise(solver, base).total)
         if self.distance.bounds is None and (self.margins.terms.intercept or self.margins.cells):

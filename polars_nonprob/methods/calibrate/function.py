@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 
 Method: TypeAlias = Literal["raking", "linear", "logit", "empirical_likelihood"]
+Unlisted: TypeAlias = Literal["error", "keep"]
+Empty: TypeAlias = Literal["error", "skip"]
 QuantilesLike: TypeAlias = Mapping[str, Sequence[float] | Mapping[float, float]]
 
 
@@ -43,6 +45,8 @@ def calibrate(
     quantiles: QuantilesLike | None = None,
     outcome: TermsLike | None = None,
     family: Family = "gaussian",
+    unlisted: Unlisted = "error",
+    empty: Empty = "error",
     **common: Unpack[Common],
 ) -> Fit[FrameT]:
     """Find the weights nearest to the base weights that reproduce the reference's totals.
@@ -78,6 +82,12 @@ def calibrate(
     outcome, family
         A GLM of each target, as in `mass_impute`, whose predictions are calibrated as well. Each
         target then has weights of its own.
+    unlisted
+        With ``"keep"``, a level or cell without a total keeps its share of the base weights, and
+        the rest of its margin divide what remains. Null then counts as a level.
+    empty
+        With ``"skip"``, a level or cell without sample rows is left out, and the rest of its margin
+        is rescaled. A warning gives the share of the population that is lost.
     variance
         ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
@@ -103,7 +113,7 @@ def calibrate(
     max_iter
         The most Newton steps for each model.
     """
-    from polars_nonprob.methods.calibrate.estimator import Calibrated
+    from polars_nonprob.methods.calibrate.estimator import BaseWeights, Calibrated
     from polars_nonprob.models.weighting.calibration import Distance
     from polars_nonprob.models.weighting.margins import Margins
 
@@ -112,8 +122,13 @@ def calibrate(
     distance, inputs = Distance(method, _bounds(method, bounds)), steps.inputs
     if on is None and quantiles is None and outcome is None:
         raise OptionError("calibrate() needs on=, the terms whose totals the weights must meet.")
+    checks.choice("unlisted", unlisted, Unlisted)
+    checks.choice("empty", empty, Empty)
+    keep, skip = BaseWeights(steps.base) if unlisted == "keep" else None, empty == "skip"
+    if on is None:
+        checks.unused("without on=", unlisted=keep and unlisted, empty=skip and empty)
     terms = Terms((), intercept=True) if on is None else inputs.terms(on, "on")
-    margins = Margins(terms, _quantiles(inputs, quantiles), apart=steps.apart)
+    margins = Margins(terms, _quantiles(inputs, quantiles), False, steps.apart, keep, skip)
     model, models = None, [*steps.models, "calibration"]
     if outcome is None:
         checks.unused("without outcome=", family=family != "gaussian" and family)
@@ -125,6 +140,7 @@ def calibrate(
     else:
         model = _glm(inputs, outcome, family)
         models.append("outcome")
+    steps.allow_nulls(terms, keep is not None)
     return Fit(
         steps.analysis(Calibrated(margins, distance, steps.base, as_trim(trim), model), models)
     )
@@ -139,6 +155,7 @@ def poststratify(
     reference: Reference,
     base_weights: Column | Fit[Any] | None = None,
     trim: TrimLike = None,
+    empty: Empty = "error",
     **common: Unpack[Common],
 ) -> Fit[FrameT]:
     """Scale the base weights in each cell so that they sum to the cell's population.
@@ -153,7 +170,7 @@ def poststratify(
         What is known about the population: a `Survey`, a `Population` or `Totals`.
     on
         The columns whose cross forms the cells. All count as factors. `Totals` must give the
-        cross, under a name such as ``"sex:region"``.
+        cross, under a key such as ``("sex", "region")``.
     base_weights
         The weights to start from: a column of the sample, or an `ipw` fit of the same sample, which
         is refitted so that standard errors cover both steps. That fit has the same reference, or
@@ -163,6 +180,9 @@ def poststratify(
         A cap on the weight of a unit, a pair of quantiles of the weights, or a `Trim`. The other
         weights are scaled up to keep the sum, and none ends beyond a limit. A warning names the
         margins that this breaks.
+    empty
+        With ``"skip"``, a cell without sample rows is left out, and the others are rescaled. A
+        warning gives the share of the population that is lost.
     variance
         ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
@@ -201,7 +221,9 @@ def poststratify(
         )
     items = [v.name if v.plain and v.roots == (v.name,) else v.expr for v in variables]
     cross = steps.inputs.terms(interaction(*map(factor, items)), "on")
-    margins = Margins(Terms(cross.products, intercept=False), cells=True, apart=steps.apart)
+    checks.choice("empty", empty, Empty)
+    terms = Terms(cross.products, intercept=False)
+    margins = Margins(terms, cells=True, apart=steps.apart, skip=empty == "skip")
     estimator = Calibrated(margins, Distance("linear"), steps.base, as_trim(trim))
     return Fit(steps.analysis(estimator, steps.models))
 

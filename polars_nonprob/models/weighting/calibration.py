@@ -78,6 +78,8 @@ class Calibration(Equations):
         What is added to the reference's totals of `columns`.
     shift
         A curve without parameters that is added to F.
+    moved
+        A curve whose totals over the sample are added as well.
     named
         Whether this is the model that ``start=`` calls "calibration".
     """
@@ -90,6 +92,7 @@ class Calibration(Equations):
     offset: Floats | None = field(default=None, compare=False)
     shift: Curve | None = None
     named: bool = False
+    moved: Curve | None = None
 
     @property
     def blocks(self) -> tuple[Columns, ...]:
@@ -97,7 +100,7 @@ class Calibration(Equations):
 
     @property
     def given(self) -> tuple[Block, ...]:
-        return blocks_of((self.base, *self.further))
+        return blocks_of((self.base, *self.further, *filter(None, [self.moved])))
 
     @property
     def constant_side(self) -> Side | None:
@@ -132,6 +135,10 @@ class Calibration(Equations):
             terms.slopes.update({(j, k): -value * slope for k, slope in enumerate(own)})
             through = combined((-value, earlier), (-weight, slopes))
             terms.slopes.update({(j, place[b]): slope for b, slope in through.items()})
+        if self.moved is not None:
+            moved = while_solving(self.moved, chunk)
+            terms.scores[0] = terms.scores[0] + moved.value
+            terms.slopes.update({(0, place[b]): slope for b, slope in moved.slopes.items()})
         return terms
 
     def prior(self, theta: Floats) -> tuple[Floats, Floats] | None:

@@ -2,31 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from polars_nonprob.data import labels
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.covariates import Factor, require_number
 from polars_nonprob.data.crosses import Crosses
 from polars_nonprob.data.features import Feature
 from polars_nonprob.data.inputs import Inputs
-from polars_nonprob.data.layout import Columns, Layout
+from polars_nonprob.data.layout import Columns, Layout, Slot
 from polars_nonprob.data.quantiles import table_quantiles
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.terms import Terms
-from polars_nonprob.data.variables import Variable
+from polars_nonprob.data.variables import Side, Variable
 from polars_nonprob.errors import InputError, listing, warn
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.chaining import column_totals
+from polars_nonprob.models.chaining import Scaled, column_totals
 from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.overlap import summarise
 from polars_nonprob.models.weighting.calibration import Distance
-from polars_nonprob.solve.rank import estimable, require_levels
+from polars_nonprob.models.weighting.holes import Change, ChangeOfKnown, Holes
+from polars_nonprob.solve.rank import estimable, reachable
 from polars_nonprob.solve.solver import Solver
 
 # The share of the population that may lie in cells of one sample unit without a warning.
 _LONE = 0.05
+_SKIP = " Or pass empty='skip' to leave them out, and rescale the rest of the margin."
+_KEEP = " Or pass unlisted='keep' to leave them their share of the base weights."
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,10 @@ class Step(Feature):
 
     limit: float = 0.0
     share: float | None = None
+
+    @property
+    def binary(self) -> bool:
+        return False
 
     def values(self, chunk: Chunk, centred: bool) -> Floats:
         if chunk.side == "reference" and self.share is not None:
@@ -78,12 +88,18 @@ class Margins:
         Whether the terms are one cross of factors, whose cells may be empty in both sources.
     apart
         The sample with the reference that has the totals, if that is not the fit's reference.
+    keep
+        What gives the base weights, if cells without a total keep their share of them.
+    skip
+        Whether cells without rows are left out.
     """
 
     terms: Terms
     quantiles: tuple[Quantiles, ...] = ()
     cells: bool = False
     apart: Inputs | None = None
+    keep: Callable[[Solver], Curve] | None = None
+    skip: bool = False
 
     def source(self, solver: Solver) -> Solver:
         """The solver of the full data whose reference has the totals."""
@@ -95,13 +111,115 @@ class Margins:
         """The columns that have a multiplier."""
 
         def find(source: Solver) -> Columns:
-            layout = self._layout(source, every_level=False)
-            require_levels(layout, "calibration", both_ways=True)
+            layout, holes = self._layout(source, every_level=False), self.holes(solver)
             if self.cells:
-                return _occupied(source, layout)
-            return estimable(source, layout, "calibration")
+                return _occupied(source, layout, self.skip)
+            if holes is None:
+                return estimable(source, layout, "calibration")
+            means = self.targets(solver, layout) / source.data.size["reference"]
+            gone = [s for s in holes.layout.slots if holes.named(s, holes.empty | holes.unlisted)]
+            touched = {factor for slot in gone for factor in slot.factors}
+            known = np.array([bool(touched & set(slot.counted)) for slot, _ in layout.columns])
+            return reachable(source, layout, "calibration", means, known)
 
         return self.source(solver).once(("columns", self), find)
+
+    def holes(self, solver: Solver) -> Holes | None:
+        """The cells that one source lacks, if there are any. They must be allowed."""
+        return self.source(solver).once(("holes", self), self._holes)
+
+    def change(self, solver: Solver, layout: Layout) -> Floats:
+        """What the holes add to the reference's totals, on the full data."""
+        if not (self.keep or self.skip) or (holes := self.holes(solver)) is None:
+            return np.zeros(layout.width)
+
+        def compute(full: Solver) -> Floats:
+            base = self.keep(full) if self.keep else None
+            return holes.change(column_totals(full.tables.sample, holes.layout, base))
+
+        return solver.once(("change", self), compute) @ holes.conversion(layout)
+
+    def moved(self, solver: Solver, columns: Columns) -> Curve | None:
+        """A curve whose totals over the sample are that change, if it has a variance."""
+        if (holes := self.holes(solver)) is None:
+            return None
+        data, base = self.source(solver).data, None
+        size = data.size["reference"]
+        if self.keep and holes.unlisted.any():
+            base = self.keep(solver)
+            base = Scaled(base, size / summarise(solver, base).total)
+        elif data.base.design is None:
+            return None
+        kind = ChangeOfKnown if data.base.design is None else Change
+        unit = size / data.size["sample"]
+        return Scaled(kind(holes, columns, base, unit).curve(solver), unit)
+
+    def targets(self, solver: Solver, layout: Layout) -> Floats:
+        """The totals that the weights are to meet."""
+        change = self.change(solver, layout)
+        wanted = self.totals(solver, layout) + change
+        return np.where(np.abs(wanted) < 1e-9 * np.abs(change), 0.0, wanted)
+
+    def _holes(self, source: Solver) -> Holes | None:
+        data, layout = source.data, self._layout(source, every_level=False)
+        self._require_levels(layout)
+        slots = [slot for slot in layout.slots if slot.counted]
+        # Without the options, a hole that the levels do not show lies in a cross or a binary.
+        hidden = any(len(slot.counted) > 1 or _constant(slot) for slot in slots)
+        if not (self.keep or self.skip or (hidden and not self.cells)):
+            return None
+        variables = {factor.variable: factor for slot in slots for factor in slot.counted}
+        terms = Terms.of((tuple(f.variable for f in slot.counted) for slot in slots), True)
+        crosses = Crosses(data.base.tables, data.base.totals, data.size["sample"])
+        cells = Layout(terms, variables, True, crosses)
+        if data.base.totals:
+            data.base.totals.add(cells)
+        sample, reference = (column_totals(table, cells) for table in vars(source.tables).values())
+        holes = Holes(cells, sample, reference)
+        for slot in cells.slots[1:]:
+            self._review(source, holes, slot)
+        allowed = (self.keep and holes.unlisted.any()) or holes.empty.any()
+        if allowed and not self.keep and not self.cells:
+            for slot in cells.slots[1:]:
+                if names := holes.named(slot, holes.unlisted):
+                    raise _lacking(slot, names, "reference", _KEEP)
+        return holes if allowed else None
+
+    def _require_levels(self, layout: Layout) -> None:
+        """Fail for levels that one source lacks, unless an option covers them."""
+        mixed = [slot for slot in layout.slots if not slot.counted]
+        numbered = {factor for slot in mixed for factor in slot.factors + slot.binary}
+        for factor in layout.factors:
+            skip, keep = _SKIP, "" if self.cells else _KEEP
+            if factor in numbered:
+                skip = keep = " Or do not cross this factor with a number." * (
+                    self.skip or bool(self.keep)
+                )
+            if factor in numbered or not self.skip:
+                factor.require_in("sample", "reference", "calibration", skip)
+            if factor in numbered or not self.keep:
+                factor.require_in("reference", "sample", "calibration", keep)
+
+    def _review(self, source: Solver, holes: Holes, slot: Slot) -> None:
+        """Refuse or report the holes of one term."""
+        unlisted, span = (
+            holes.named(slot, holes.unlisted),
+            slice(slot.start, slot.start + slot.width),
+        )
+        if names := holes.named(slot, holes.empty):
+            if not self.skip:
+                raise _lacking(slot, names, "sample", _SKIP)
+            lost = holes.reference[span] @ holes.empty[span] / holes.reference[0]
+            warn(
+                f"empty='skip' left out {lost:.1%} of the population, which no sample row stands "
+                f"for: {listing(names)}.{labels.near_misses(names, unlisted)} The rest of "
+                f"{slot.term!r} was rescaled, so estimates assume that they resemble the others."
+            )
+        if unlisted and not self.keep and not self.cells and (totals := source.data.base.totals):
+            listed = totals.listed(slot.factors, [factor.name for factor in slot.factors])
+            pairs = zip(slot.levels(), holes.unlisted[span], strict=True)
+            if names := [slot.name(cell) for cell, hole in pairs if hole and cell not in listed]:
+                raise _lacking(slot, names, "reference", _KEEP)
 
     def totals(self, solver: Solver, columns: Layout | Columns) -> Floats:
         """The reference's totals."""
@@ -114,7 +232,7 @@ class Margins:
         """How far weights on the full data are from each margin."""
         source = self.source(solver)
         layout = source.once(("every level", self), self._shown)
-        wanted = self.totals(solver, layout)
+        wanted = self.targets(solver, layout)
         found = column_totals(solver.full.tables.sample, layout, weight)
         numeric = np.array([bool(slot.features) for slot, _ in layout.columns])
         size = np.where(numeric | (wanted == 0), source.data.size["reference"], np.abs(wanted))
@@ -159,13 +277,9 @@ class Margins:
         plain = data.layout(self.terms, every_level=every_level)
         if not self.quantiles:
             return plain
-        used = dict.fromkeys(feature for slot in plain.slots for feature in slot.features)
-        ingredients: dict[Variable, Factor | tuple[Feature, ...]] = {}
-        for variable in self.terms.variables:
-            found = data.covariate(variable, data.base)
-            own = tuple(feature for feature in used if feature.number is found)
-            ingredients[variable] = found if isinstance(found, Factor) else own
-        flagged = {feature.number.variable.source for feature in used if feature.flag}
+        ingredients = {v: data.ingredient(v, data.base) for v in self.terms.variables}
+        numbers = [part for part in ingredients.values() if not isinstance(part, Factor)]
+        flagged = {part[0].number.variable.source for part in numbers if part[-1].flag}
         products = list(self.terms.products)
         for entry in self.quantiles:
             steps = source.once(entry, partial(_steps, entry))
@@ -202,19 +316,32 @@ def _steps(entry: Quantiles, source: Solver) -> tuple[Feature, ...]:
     )
 
 
-def _occupied(source: Solver, layout: Layout) -> Columns:
-    """The cells that both sources have. It is an error if only one has a cell."""
+def _constant(slot: Slot) -> bool:
+    """Whether the sample has only one value of a binary number."""
+    return not all(factor.weights["sample"].all() for factor in slot.binary)
+
+
+def _lacking(slot: Slot, names: list[str], side: Side, offer: str) -> InputError:
+    other = "reference" if side == "sample" else "sample"
+    return InputError(
+        f"{slot.term!r} has cells in the {other} that the {side} lacks: {listing(names)}. The "
+        f"calibration needs them in both. Merge levels, or drop the term.{offer}"
+    )
+
+
+def _occupied(source: Solver, layout: Layout, skip: bool) -> Columns:
+    """The cells that both sources have. It is an error if only one has a cell, unless skipped."""
     sample, reference = (column_totals(table, layout) for table in vars(source.tables).values())
     names = np.array(layout.names, object)
-    for side, other, lacking in (
-        ("sample", "reference", (sample == 0) & (reference != 0)),
-        ("reference", "sample", (sample != 0) & (reference == 0)),
+    for side, other, lacking, offer in (
+        ("sample", "reference", (sample == 0) & (reference != 0) & (not skip), _SKIP),
+        ("reference", "sample", (sample != 0) & (reference == 0), ""),
     ):
         if lacking.any():
             raise InputError(
                 f"The {other} has cells that the {side} lacks: {listing(names[lacking])}. "
                 "Post-stratification needs each cell in both. Merge levels, or use calibrate(), "
-                "which needs only the margins."
+                f"which needs only the margins.{offer}"
             )
     lone = sample == 1
     if (share := reference[lone].sum() / reference.sum()) > _LONE:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from functools import partial
 
 import numpy as np
@@ -18,8 +19,17 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.rows.outputs import require_weights
+from polars_nonprob.solve.solver import Solver
 
 _NUMBERS = ("reference", "unweighted", "weighted", "smd_before", "smd_after", "total_difference")
+
+
+class OwnTargets(ABC):
+    """An estimator whose weights may aim at other totals than the reference's."""
+
+    @abstractmethod
+    def target_change(self, solver: Solver, layout: Layout) -> Floats:
+        """Its targets less the reference's totals."""
 
 
 def balance(analysis: Analysis, given: TermsLike | None) -> Frame:
@@ -55,9 +65,12 @@ def _build(terms: Terms, solution: Solution) -> pl.DataFrame:
     total, after = np.nan, np.full_like(before, np.nan)
     if solution.weight is not None:
         total, after, _ = _moments(view.tables.sample, layout, solution.weight)
-    if view.totals:
-        dummy = np.array([not slot.features for slot, _ in layout.columns[1:]], bool)
-        spread = np.where(dummy, np.sqrt(reference * (1 - reference)), own_spread)
+    dummy = np.array([not slot.features for slot, _ in layout.columns[1:]], bool)
+    if isinstance(solution.estimator, OwnTargets):
+        reference = reference + solution.estimator.target_change(solution.solver, layout)[1:] / size
+        reference = np.where(dummy & (reference < 1e-15), 0.0, reference)
+    binomial = np.sqrt(np.maximum(reference * (1 - reference), 0))
+    spread = np.where(dummy, binomial, own_spread if view.totals else spread)
     spread = np.where(spread > 1e-7, spread, np.where(own_spread > 1e-7, own_spread, np.nan))
     means = [mean * scale + shift for mean in (reference, before, after)]
     numbers = (
