@@ -27,9 +27,6 @@ class Seen:
     nulls: bool = False
 
 
-_BOTH = Seen(None, {0: 1.0, 1: 1.0})
-
-
 def _looked_up(encoder: Encoder[Any], chunk: Chunk, name: Field, convert: Any, dtype: Any) -> Any:
     """Convert each distinct value once, and give every row its result."""
     dictionary = chunk.segment.dictionaries[name]
@@ -51,10 +48,13 @@ class Factor(Encoder[Codes]):
         For each source, its own value for each level that it has.
     weights
         For each source, the (levels,) weight of each level.
+    answers
+        For a column of the sample with skips, the rows that have a value.
     """
 
     #: Whether it stands for a binary number, whose column of ones goes by the bare name.
     binary = False
+    answers: Any = None
 
     def __init__(self, variable: Variable, seen: Mapping[Side, Seen]) -> None:
         super().__init__()
@@ -160,9 +160,12 @@ class Number(Encoder[Floats]):
         Whether any row that was kept lacks it.
     factor
         The same variable as a factor, if it is binary and was not declared a number.
+    answers
+        As in `Factor`.
     """
 
     factor: Factor | None = None
+    answers: Any = None
 
     def __init__(self, variable: Variable, seen: Mapping[Side, Seen]) -> None:
         super().__init__()
@@ -198,18 +201,21 @@ Covariate = Factor | Number
 
 
 def covariate(
-    variable: Variable, seen: Mapping[Side, Seen], totals: bool = False, listed: Seen | None = None
+    variable: Variable,
+    seen: Mapping[Side, Seen],
+    listed: Seen | None = None,
+    as_binary: Seen | None = None,
 ) -> Covariate:
-    """Decide what a model variable is from what the sources hold, and `totals` have `listed`."""
+    """Decide what a model variable is from what the sources hold.
+
+    Totals have `listed` its levels, and give those in `as_binary` if it proves to be 0 or 1.
+    """
     if listed is not None and seen["sample"].levels is not None:
         seen = {**seen, "reference": listed}
     found = _covariate(variable, seen)
     if isinstance(found, Number) and variable.role == "auto":
-        if listed is not None and labels.are_binary(listed.levels or ()):
-            seen = {**seen, "reference": listed}
-        # Totals that give one number have both levels.
-        seen = {**seen, "reference": seen.get("reference", _BOTH)} if totals else seen
-        found.factor = _binary_factor(variable, seen)
+        both = seen if as_binary is None else {**seen, "reference": as_binary}
+        found.factor = _binary_factor(variable, both)
     return found
 
 

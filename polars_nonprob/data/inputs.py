@@ -45,6 +45,8 @@ class Inputs:
         The further variables that each source is read with. They may not be null.
     null_levels
         The variables in which null is a level, under ``nulls="error"``.
+    keepable
+        The factors in which an option of the estimator would make it one.
     """
 
     def __init__(
@@ -79,6 +81,8 @@ class Inputs:
             )
         self.resolver = resolver = Resolver(self.schemas["sample"], "sample")
         self.targets = [] if target is None else resolver.distinct(target, "target")
+        #: The targets whose nulls only leave their own base.
+        self.skipped = list(self.targets) if options.target_nulls else []
         self.case_weights = None
         if options.case_weights is not None:
             found = resolver.one(options.case_weights, "case_weights", "number")
@@ -86,6 +90,7 @@ class Inputs:
         self.resolved: dict[str, Terms] = {}
         self.covariates: list[Variable] = []
         self.null_levels: set[Variable] = set()
+        self.keepable: list[Variable] = []
         self.own: dict[Side, list[Variable]] = {"sample": list(self.targets), "reference": []}
 
     def terms(self, given: TermsLike, argument: str) -> Terms:

@@ -84,6 +84,15 @@ class KnownTotals:
             return None
         return Seen(None, levels={level: total for level, total in levels.items() if total})
 
+    def as_binary(self, variable: Variable) -> Seen:
+        """The totals of a variable's zeros and ones. Infinity stands for one that is not known."""
+        listed, own = self.seen(variable), self.margins.get(variable.name)
+        if listed is not None and labels.are_binary(listed.levels or ()):
+            return listed
+        if isinstance(own, float) and 0 <= own <= self.size:
+            return Seen(None, {0: self.size - own, 1: own})
+        return Seen(None, {0: math.inf, 1: math.inf})
+
     def cells(self, factors: Sequence[Factor], names: Sequence[str]) -> set[Cell]:
         """The combinations of levels that have a total in the term of the variables `names`."""
         return {cell for cell, total in self.listed(factors, names).items() if total}

@@ -68,12 +68,12 @@ def unestimable(solver: Solver, chunk: Chunk) -> Mask:
     """The rows that break a relation by which some column was dropped, or lie in an empty cell."""
     beyond = np.zeros(chunk.size, bool)
     for layout, found in list(_ranks(solver).items()):
-        for factor in layout.factors:
-            if factor.binary:
-                beyond |= chunk[factor] == len(factor.labels)
         for slot in layout.slots:
             if slot.cells is not None:
                 beyond |= slot.unseen(chunk)
+        for factor in layout.factors:
+            if layout.answers or factor.binary:
+                beyond |= chunk[factor] == len(factor.labels)
         if found.relations.size:
             # One combination, with coefficients that never cancel, stands for all relations.
             mixed = np.cos(np.arange(len(found.relations)))[None] @ found.relations
@@ -82,11 +82,12 @@ def unestimable(solver: Solver, chunk: Chunk) -> Mask:
 
 
 def _ranks(solver: Solver) -> dict[Layout, Rank]:
-    return solver.once("ranks", lambda full: {})
+    return solver.whole.once("ranks", lambda full: {})
 
 
 def require_levels(layout: Layout, model: str, *, both_ways: bool) -> None:
     """Fail for levels that only the reference has, or with `both_ways` only the sample."""
+    model = _described(layout, model)
     for factor in layout.factors:
         factor.require_in("sample", "reference", model)
         if both_ways:
@@ -94,6 +95,7 @@ def require_levels(layout: Layout, model: str, *, both_ways: bool) -> None:
 
 
 def _rank(solver: Solver, layout: Layout, model: str) -> Rank:
+    model = _described(layout, model)
     kept, relations = _relations(solver, layout, model)
     if relations.size:
         _require_in_reference(solver, layout, relations, np.flatnonzero(~kept), model)
@@ -185,3 +187,9 @@ def _uncovered(layout: Layout, positions: Integers, model: str) -> InputError:
         "levels that no sample row has. Merge levels, drop the term, or filter the reference "
         "to the population that the sample covers."
     )
+
+
+def _described(layout: Layout, model: str) -> str:
+    if layout.answers is None:
+        return model
+    return f"{model} of those who answered {listing(part.name for part in layout.answers.parts)}"

@@ -163,6 +163,13 @@ class Margins:
     def _holes(self, source: Solver) -> Holes | None:
         data, layout = source.data, self._layout(source, every_level=False)
         self._require_levels(layout)
+        for part in (feature for slot in layout.slots for feature in slot.features):
+            if part.flag and part.number.variable in data.inputs.null_levels:
+                name = part.number.name
+                raise InputError(
+                    f"{name!r} has nulls, and is a number, while unlisted='keep' covers factors. "
+                    f"Write C({name}) if it holds codes. Otherwise fill them, or pass nulls='drop'."
+                )
         slots = [slot for slot in layout.slots if slot.counted]
         # Without the options, a hole that the levels do not show lies in a cross or a binary.
         hidden = any(len(slot.counted) > 1 or _constant(slot) for slot in slots)
