@@ -68,17 +68,14 @@ class KnownTotals:
             self._watch = watch
 
     def seen(self, variable: Variable) -> Seen | None:
-        """The levels that the totals give for a variable, alone or in crosses."""
-        levels: dict[Any, float] = {}
+        """The levels that the totals give for a variable, alone or else in crosses."""
         own = self.margins.get(variable.name)
-        if isinstance(own, dict):
-            levels = dict(own)
-        for name in forms.wider_margins(self.margins, [variable.name]):
+        levels = dict(own) if isinstance(own, dict) else {}
+        for name in () if levels else forms.wider_margins(self.margins, [variable.name]):
+            # One cross may write as text what another has as a number.
+            known = {meant: k for k in levels if (meant := labels.meaning(k)) is not None}
             for (level,), total in self._summed(name, [variable.name]).items():
-                # A cross may write as text what the variable's own margin has as a number.
-                meant = labels.meaning(level)
-                alike = (k for k in levels if meant is not None and labels.meaning(k) == meant)
-                key = level if level in levels or not own else next(alike, level)
+                key = level if level in levels else known.get(labels.meaning(level), level)
                 levels[key] = levels.get(key) or total
         if not levels or (isinstance(own, float) and not labels.are_binary(levels)):
             return None

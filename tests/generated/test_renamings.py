@@ -34,6 +34,7 @@ ADDED = "added"
 TEXT_TYPES = ["String", "Categorical", "Enum"]
 FLAG_TYPES = [pl.Int64, pl.Boolean, pl.UInt8, pl.Float32, pl.String]
 NUMBER_TYPES = [pl.Float64, pl.Float32, pl.Decimal(20, 6)]
+FLAG_WORDS = [("no", "Yes"), ("FALSE", "true"), ("Yes", "no"), ("b", "a"), ("*", "7")]
 SCALES = [(1.0, 0.0), (2.0**-30, 0.0), (2.0**30, 0.0), (1.0, 2.0**30), (1000.0, -7.0)]
 
 
@@ -65,6 +66,7 @@ class Disguise:
     levels: dict = field(default_factory=lambda: {k: v.split() for k, v in LEVELS.items()})
     #: For the sample and for the survey: the types of text, of flag and of x.
     types: tuple = (("String", pl.Int64, pl.Float64),) * 2
+    words: tuple = FLAG_WORDS[0]
     scale: tuple = SCALES[0]
     shuffle: int | None = None
     reverse_design: bool = False
@@ -78,7 +80,7 @@ class Disguise:
             dtype = pl.Enum(["unused", *sorted(new)]) if text == "Enum" else getattr(pl, text)
             values = pl.col(name).replace_strict(LEVELS[name].split(), new)
             frame = frame.with_columns(values.cast(dtype).alias(name))
-        words = pl.col("flag").replace_strict([0, 1], ["no", "Yes"]).alias("flag")
+        words = pl.col("flag").replace_strict([0, 1], list(self.words)).alias("flag")
         frame = frame.with_columns(
             words if flag == pl.String else pl.col("flag").cast(flag),
             (pl.col("x") * self.scale[0] + self.scale[1]).cast(number),
@@ -124,12 +126,18 @@ class Disguise:
             reference = self.totals(frames(entry.coarse)[1])
         elif setup == "cross":
             terms += " + g:flag"
+        elif setup == "bare cross":
+            terms = terms.replace(" + flag", "").replace(" + g", "") + " + g:flag"
         return entry(sample, reference, self.terms(terms), target=new["y"], **options), rows
 
     def totals(self, rows):
         size, d = rows["d"].sum(), pl.col("d")
         known = rows.select((pl.col("x", "flag", "pull", "lift") * d).sum()).row(0, named=True)
         known["x"] = known["x"] * self.scale[0] + size * self.scale[1]
+        if self.words in FLAG_WORDS[2:]:
+            known["flag"] = dict(
+                zip(self.words, [size - known["flag"], known["flag"]], strict=True)
+            )
         for name in ("g", "area"):
             counts = rows.group_by(name).agg(d.sum()).sort(name)["d"]
             known[name] = dict(zip(self.levels[name], counts, strict=True))
@@ -213,7 +221,7 @@ RESULTS = {
     "replicates": lambda d, fit, rows: numbers(fit.replicates(), "replicate", "estimate"),
     "replicate_weights": lambda d, fit, rows: d.rows(fit.replicate_weights(ADDED)),
 }
-SETUPS = ["survey", "bootstrap", "population", "totals", "cross"]
+SETUPS = ["survey", "bootstrap", "population", "totals", "cross", "bare cross"]
 
 
 @cache
@@ -225,7 +233,7 @@ def originals(name, setup):
         for result, compute in RESULTS.items():
             with suppress(pn.NonprobError):
                 found[result] = compute(plain, fit, rows)
-    if setup == "cross" and ESTIMATORS[name].options.get("minimize_bias"):
+    if "cross" in setup and ESTIMATORS[name].options.get("minimize_bias"):
         # In the tails a cell is separated. These equations then have no finite root, and whether
         # the solver comes to rest depends on the coding.
         found.pop("quantile", None)
@@ -258,11 +266,15 @@ def disguises(draw, name, seeded):
         levels = {key: sorted(new) for key, new in levels.items()}
     scale = SCALES[0] if seeded or "scale" in entry.exempt else draw(st.sampled_from(SCALES))
     kinds = TEXT_TYPES, FLAG_TYPES, NUMBER_TYPES if scale == SCALES[0] else NUMBER_TYPES[:1]
+    words = draw(st.sampled_from(FLAG_WORDS[:2] if seeded or has_baseline else FLAG_WORDS))
+    if words in FLAG_WORDS[2:]:
+        kinds = kinds[0], [pl.String], kinds[2]
     types = st.tuples(*map(st.sampled_from, kinds))
     return Disguise(
         columns,
         levels,
         (draw(types), draw(types)),
+        words,
         scale,
         shuffle=draw(st.integers(0, 9)),
         reverse_design=not seeded and draw(st.booleans()),

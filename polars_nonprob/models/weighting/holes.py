@@ -145,6 +145,11 @@ class Holes:
             )
         return targets[0] - self.reference
 
+    def lost(self, slot: Slot) -> float:
+        """The share of the population in a term's empty cells."""
+        span = slice(slot.start, slot.start + slot.width)
+        return float(self.reference[span] @ self.empty[span] / self.reference[0])
+
     def named(self, slot: Slot, cells: Mask) -> list[str]:
         """The names of some of a term's cells."""
         span = range(slot.start, slot.start + slot.width)

@@ -209,14 +209,12 @@ class Margins:
 
     def _review(self, source: Solver, holes: Holes, slot: Slot) -> None:
         """Refuse or report the holes of one term."""
-        unlisted, span = (
-            holes.named(slot, holes.unlisted),
-            slice(slot.start, slot.start + slot.width),
-        )
-        if names := holes.named(slot, holes.empty):
-            if not self.skip:
-                raise _lacking(slot, names, "sample", _SKIP)
-            lost = holes.reference[span] @ holes.empty[span] / holes.reference[0]
+        unlisted, names = holes.named(slot, holes.unlisted), holes.named(slot, holes.empty)
+        if names and not self.skip:
+            raise _lacking(slot, names, "sample", _SKIP)
+        lost = holes.lost(slot)
+        lower = (s for s in holes.layout.slots[1:] if set(s.factors) < set(slot.factors))
+        if names and not any(np.isclose(holes.lost(term), lost, 1e-9, 0) for term in lower):
             warn(
                 f"empty='skip' left out {lost:.1%} of the population, which no sample row stands "
                 f"for: {listing(names)}.{labels.near_misses(names, unlisted)} The rest of "
@@ -224,7 +222,7 @@ class Margins:
             )
         if unlisted and not self.keep and not self.cells and (totals := source.data.base.totals):
             listed = totals.listed(slot.factors, [factor.name for factor in slot.factors])
-            pairs = zip(slot.levels(), holes.unlisted[span], strict=True)
+            pairs = zip(slot.levels(), holes.unlisted[slot.start :], strict=False)
             if names := [slot.name(cell) for cell, hole in pairs if hole and cell not in listed]:
                 raise _lacking(slot, names, "reference", _KEEP)
 
