@@ -213,6 +213,9 @@ def covariate(
     if listed is not None and seen["sample"].levels is not None:
         seen = {**seen, "reference": listed}
     found = _covariate(variable, seen)
+    if isinstance(found, Number) and listed is not None:
+        # Moments are those of rows.
+        found.moments.pop("reference", None)
     if isinstance(found, Number) and variable.role == "auto":
         both = seen if as_binary is None else {**seen, "reference": as_binary}
         found.factor = _binary_factor(variable, both)

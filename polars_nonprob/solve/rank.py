@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_nonprob.data.covariates import Factor
+from polars_nonprob.data.features import Feature
 from polars_nonprob.data.layout import Columns, Layout
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import InputError, listing, warn
@@ -43,7 +44,7 @@ def reachable(solver: Solver, layout: Layout, model: str, means: Floats, known: 
     kept, relations = _relations(solver, layout, model)
     if (broken := np.abs(relations @ means) > 1e-6 * (np.abs(relations) @ np.abs(means) + 1)).any():
         raise _uncovered(layout, np.flatnonzero(~kept)[broken], model)
-    _warn_of_dropped(solver, layout, kept | known, model)
+    _warn_of_dropped(layout, kept | known, model)
     return Columns(layout, np.flatnonzero(kept))
 
 
@@ -99,7 +100,7 @@ def _rank(solver: Solver, layout: Layout, model: str) -> Rank:
     kept, relations = _relations(solver, layout, model)
     if relations.size:
         _require_in_reference(solver, layout, relations, np.flatnonzero(~kept), model)
-    _warn_of_dropped(solver, layout, kept, model)
+    _warn_of_dropped(layout, kept, model)
     return Rank(Columns(layout, np.flatnonzero(kept)), relations)
 
 
@@ -121,9 +122,9 @@ def _relations(solver: Solver, layout: Layout, model: str) -> tuple[Mask, Floats
     return kept, relations
 
 
-def _warn_of_dropped(solver: Solver, layout: Layout, kept: Mask, model: str) -> None:
-    repeated = _repeated(layout, solver.layout_moments(layout).metric, kept)
-    dropped = [layout.names[k] for k in np.flatnonzero(~kept & ~repeated)]
+def _warn_of_dropped(layout: Layout, kept: Mask, model: str) -> None:
+    silent = kept if kept.all() else kept | _repeated(layout)
+    dropped = [layout.names[k] for k in np.flatnonzero(~silent)]
     dropped += [slot.term for slot in layout.slots if not slot.width]
     if dropped:
         warn(
@@ -132,23 +133,30 @@ def _warn_of_dropped(solver: Solver, layout: Layout, kept: Mask, model: str) -> 
         )
 
 
-def _repeated(layout: Layout, metric: Floats, kept: Mask) -> Mask:
-    """The dropped columns that only repeat a margin which two crosses share, whatever the rows."""
-    repeated, earlier = np.zeros(layout.width, bool), list[set[Factor]]()
-    for slot in (slot for slot in layout.slots if not slot.features):
-        whole = {f for f, first in zip(slot.factors, slot.first, strict=True) if not first}
-        for term in earlier if not kept[slot.start : slot.start + slot.width].all() else ():
-            places = [k for k, factor in enumerate(slot.factors) if factor in term]
-            if places and set(slot.factors) - term <= whole:
-                # The last cell of each shared level is that level less its other cells.
-                last = {
-                    tuple(levels[k] for k in places): column
-                    for column, levels in enumerate(slot.levels(), slot.start)
-                    if metric[column, column] > 0
-                }
-                repeated[list(last.values())] = True
-        earlier.append(set(slot.factors))
-    return repeated
+def _repeated(layout: Layout) -> Mask:
+    """The columns that earlier ones explain whatever the rows, as where crosses share a factor."""
+    if all(len(slot.parts) < 2 for slot in layout.slots):
+        return np.zeros(layout.width, bool)
+    levels: dict[Factor, Integers] = {}
+    products: dict[frozenset[Feature], int] = {}
+    product = np.zeros(layout.width, np.int64)
+    for k, (slot, own) in enumerate(layout.columns):
+        codes = [*own, *(factor.code(1) for factor in slot.binary)]
+        for factor, code in zip(slot.factors + slot.binary, codes, strict=True):
+            if factor not in levels:
+                levels[factor] = np.full(layout.width, -1)
+            levels[factor][k] = code
+        numbers = frozenset(feature for feature in slot.features if not feature.binary)
+        product[k] = products.setdefault(numbers, len(products))
+    # The correlations, about 0, if every combination of levels were equally common.
+    metric = np.equal.outer(product, product).astype(np.float64)
+    for factor, level in levels.items():
+        used = np.flatnonzero(level >= 0)
+        count = len(factor.labels)
+        metric[used] /= np.sqrt(count)
+        metric[:, used] /= np.sqrt(count)
+        metric[np.ix_(used, used)] *= count * np.equal.outer(level[used], level[used])
+    return ~independent(metric)
 
 
 def independent(metric: Floats) -> Mask:

@@ -123,7 +123,7 @@ def test_main_effects_come_from_a_cross():
 @pytest.mark.parametrize("lazy", [False, True])
 def test_shares_are_not_taken_for_a_population(factor, lazy):
     given = long(times(factor))
-    with pytest.warns(pn.NonprobWarning, match="taken as shares.*from_shares"):
+    with pytest.warns(pn.NonprobWarning, match=r"taken as shares.*from_shares"):
         expect(fit := rake(pn.Totals(given.lazy() if lazy else given)), 5.09591093, 0.05144)
     with pytest.raises(pn.NonprobError, match="needs the population's size"):
         fit.total()
@@ -160,7 +160,7 @@ def test_the_limits_on_a_gap(sign):
         with pytest.warns(pn.NonprobWarning, match="'age' sum to"):
             expect(fit(gap, size=size), 5.09591093, 0.05144)
     for size in (SIZE, None):
-        with pytest.raises(pn.InputError, match="'age'.*rescale=True"):
+        with pytest.raises(pn.InputError, match=r"'age'.*rescale=True"):
             fit(0.022, size=size).mean()
         expect(fit(0.5, size=size, rescale=True), 5.09591093, 0.05144)
 
@@ -186,7 +186,7 @@ def test_crosses_that_share_a_factor_meet_halfway():
         assert_same(rake(overlapping(0.004), other).mean(), fit.mean())
     with pytest.warns(pn.NonprobWarning, match="disagree on 'sex'"):
         assert share(rake(overlapping(0.01), on), female) == pytest.approx(0.515)
-    with pytest.raises(pn.InputError, match="disagree on 'sex': its level '[fm]'.*rescale=True"):
+    with pytest.raises(pn.InputError, match=r"disagree on 'sex': its level '[fm]'.*rescale=True"):
         rake(overlapping(0.04), on).mean()
     assert share(rake(overlapping(0.04, rescale=True), on), female) == pytest.approx(0.53)
 

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 import polars_nonprob as pn
-from tests.generated.test_against_r import VARIANCE as PLAIN
 from tests.data.test_totals import CROSS, ON, POLL, SHARES, SIZE, expect, rake, share
+from tests.generated.test_against_r import VARIANCE as PLAIN
 from tests.support import assert_same, design_variance
 
 EDUCATION = {"degree": 0.35, "school": 0.65}
@@ -30,7 +30,7 @@ def assert_balanced(fit):
 
 
 def test_an_unlisted_level_keeps_its_share():
-    with pytest.raises(pn.InputError, match="'education'.*'refused'.*unlisted='keep'"):
+    with pytest.raises(pn.InputError, match=r"'education'.*'refused'.*unlisted='keep'"):
         rake(TOTALS, f"{ON} + education").mean()
     fit = rake(TOTALS, f"{ON} + education", unlisted="keep")
     expect(fit, 4.94696342, 0.05481)
@@ -64,7 +64,7 @@ def test_blank_rows_are_no_level():
 
 def test_an_empty_level_is_skipped():
     poll = POLL.filter(pl.col("region") != 4)
-    with pytest.raises(pn.InputError, match="'region'.*'4'.*empty='skip'"):
+    with pytest.raises(pn.InputError, match=r"'region'.*'4'.*empty='skip'"):
         rake(TOTALS, frame=poll).mean()
     with pytest.warns(pn.NonprobWarning, match=r"21\.0% of the population.*region\[4\]") as caught:
         expect(fit := rake(TOTALS, frame=poll, empty="skip"), 5.10293049, 0.05728)
@@ -119,7 +119,7 @@ def test_a_cell_that_the_totals_omit():
 def test_a_binary_column_with_one_value():
     poll = POLL.with_columns(owner=pl.lit("Yes"))
     totals = pn.Totals.from_shares(SHARES | {"owner": {"Yes": 0.6, "No": 0.4}})
-    with pytest.raises(pn.InputError, match="'owner'.*empty='skip'"):
+    with pytest.raises(pn.InputError, match=r"'owner'.*empty='skip'"):
         rake(totals, f"{ON} + owner", poll).mean()
     expect(fit := rake(totals, f"{ON} + owner", poll, empty="skip"), 5.09591093, 0.05144)
     assert fit.summary()["margin_error"].item() < 1e-9
