@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from polars_nonprob.arguments.starts import read_starts
+from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.errors import OptionError, suggestion
 from polars_nonprob.options.common import CommonOptions
@@ -47,8 +48,19 @@ def estimator_function(function: Callable[_Parameters, _Fit]) -> Callable[_Param
             bound = signature.bind(*args, **kwargs)
         except TypeError as error:
             raise OptionTypeError(f"{function.__name__}(): {error}.") from None
+        given = bound.arguments
+        for name, where in ((own[0].name, "sample"), ("start", "start frame")):
+            if name in given:
+                given[name] = as_frame(given[name], where)
+        fit = function(*bound.args, **bound.kwargs)
+        unasked = "family" in signature.parameters and "family" not in given
+        fit._analysis.default_family = unasked
+        fit._analysis.takes = frozenset(signature.parameters)
         bound.apply_defaults()
-        return function(*args, **kwargs)._called(checked, bound.arguments)
+        if unasked:
+            # An update must not seem to ask for the default.
+            del bound.arguments["family"]
+        return fit._called(checked, bound.arguments)
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked

@@ -51,9 +51,9 @@ def checked_learner(inputs: Inputs, given: Any, argument: str, *, alone_in: str 
         or isinstance(variance, Bootstrap)
         or (variance == "analytic" and not alone_in)
     ):
+        other = "doubly_robust, which has an analytic one" if alone_in else "'analytic'"
         raise OptionError(
             f"variance={variance!r} is not valid for {alone_in or 'this fit'} with a scikit-learn "
-            f"{argument}. Only doubly_robust has an analytic standard error then. Use it, or "
-            "variance=pn.Bootstrap(...) or None."
+            f"{argument}. Use variance=pn.Bootstrap(...) or None, or {other}."
         )
     return learner

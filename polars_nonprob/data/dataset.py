@@ -11,9 +11,10 @@ import numpy as np
 
 from polars_nonprob.data import covariates, labels
 from polars_nonprob.data.changes import Baseline, changed
-from polars_nonprob.data.covariates import Covariate, Factor, Number, Seen
+from polars_nonprob.data.covariates import Covariate, Factor, Seen
 from polars_nonprob.data.crosses import Crosses
 from polars_nonprob.data.design import Design
+from polars_nonprob.data.doubts import review_numbers
 from polars_nonprob.data.features import Feature, features
 from polars_nonprob.data.formula import MAX_COLUMNS
 from polars_nonprob.data.inputs import Inputs
@@ -21,7 +22,6 @@ from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.origin import Origin
 from polars_nonprob.data.plan import FAILURES
-from polars_nonprob.data.profile import FEW_VALUES, Moments
 from polars_nonprob.data.query import source_query
 from polars_nonprob.data.references import Survey, Totals
 from polars_nonprob.data.sources import Reading, Source, SurveySource, apply_null_policy
@@ -97,8 +97,7 @@ class Dataset:
         self._columns: dict[tuple[Variable, str, Side], Covariate] = {}
         found = [self.covariate(variable, self.base) for variable in inputs.covariates]
         self.targets = [self.target(variable, self.base) for variable in inputs.targets]
-        for covariate in found:
-            _warn_of_codes(covariate)
+        review_numbers(found, self.targets if sample is None else [], readings)
         parts = {
             side: found + [self.column(variable, side) for variable in inputs.own[side]]
             for side in inputs.own
@@ -276,14 +275,3 @@ class Dataset:
         if variable not in self._features:
             self._features[variable] = features(found, view.tables.sample)
         return self._features[variable]
-
-
-def _warn_of_codes(found: Covariate) -> None:
-    if isinstance(found, Number) and found.variable.role == "auto":
-        values = sum(found.moments.values(), Moments()).values
-        if values is not None and 3 <= len(values) <= FEW_VALUES:
-            warn(
-                f"{found.name!r} is an integer column with {len(values)} distinct values, and is "
-                f"used as a number. Write C({found.name}) if they are codes, or I({found.name}) "
-                "to keep it a number."
-            )

@@ -9,8 +9,10 @@ from typing import Any
 
 from polars_nonprob.data.variables import Field
 
-#: Integer columns with at most this many distinct values may well be codes.
+#: Columns with at most this many distinct values, all whole, may well be codes.
 FEW_VALUES = 30
+#: How many distinct values are kept at each end of a number.
+END_VALUES = 10
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,26 @@ class Moments:
         return math.sqrt(self.squares / self.weight) if self.weight else 0.0
 
 
+@dataclass(frozen=True)
+class Ends:
+    """The lowest and the highest distinct values of a number, outermost first, with their rows."""
+
+    low: tuple[tuple[float, float], ...] = ()
+    high: tuple[tuple[float, float], ...] = ()
+
+    def __add__(self, other: Ends) -> Ends:
+        return Ends(_outermost(self.low + other.low, 1), _outermost(self.high + other.high, -1))
+
+
+def _outermost(
+    pairs: tuple[tuple[float, float], ...], sign: int
+) -> tuple[tuple[float, float], ...]:
+    rows: dict[float, float] = {}
+    for value, count in pairs:
+        rows[value] = rows.get(value, 0.0) + count
+    return tuple(sorted(rows.items(), key=lambda pair: sign * pair[0])[:END_VALUES])
+
+
 @dataclass
 class Profile:
     """Counts of rows, and a summary of each field over the rows that were kept.
@@ -59,6 +81,8 @@ class Profile:
         Rows with a null, negative or infinite weight, for a few such values.
     levels
         The weight of each value of the coded fields. Null is None.
+    ends
+        The outermost values of the fields that have a numeric type.
     """
 
     rows: int = 0
@@ -72,6 +96,7 @@ class Profile:
     bad_weights: Counter[float | None] = field(default_factory=Counter)
     numbers: dict[Field, Moments] = field(default_factory=dict)
     levels: dict[Field, dict[Any, float]] = field(default_factory=dict)
+    ends: dict[Field, Ends] = field(default_factory=dict)
 
     def __add__(self, other: Profile) -> Profile:
         levels = {name: dict(weights) for name, weights in self.levels.items()}
@@ -94,4 +119,8 @@ class Profile:
                 for name in self.numbers | other.numbers
             },
             levels,
+            {
+                name: self.ends.get(name, Ends()) + other.ends.get(name, Ends())
+                for name in self.ends | other.ends
+            },
         )

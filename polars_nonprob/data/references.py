@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
+from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.variables import (
     Column,
     ColumnList,
@@ -132,6 +133,7 @@ class Survey:
     replicates: Replicates | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "frame", as_frame(self.frame, "reference"))
         checks.choice("lonely", self.lonely, Lonely)
         if self.replicates is not None:
             if not isinstance(self.replicates, Replicates):
@@ -193,6 +195,7 @@ class Population:
     count: Column | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "frame", as_frame(self.frame, "reference"))
         self.counts()
 
     def counts(self) -> Variable | None:

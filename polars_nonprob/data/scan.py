@@ -12,12 +12,13 @@ import polars as pl
 
 from polars_nonprob.data import labels
 from polars_nonprob.data.formula import MAX_COLUMNS
-from polars_nonprob.data.profile import FEW_VALUES, Moments, Profile
+from polars_nonprob.data.profile import END_VALUES, FEW_VALUES, Ends, Moments, Profile
 from polars_nonprob.data.query import BLANK, KEY, WEIGHT, Coder, Query
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import CHUNK_ROWS, Dictionary, Segment, ones
 from polars_nonprob.data.threads import cancellation, progress_bar
 from polars_nonprob.data.variables import Field, unreadable
+from polars_nonprob.kernels.distinct import largest, whole_values
 from polars_nonprob.kernels.hashing import Interner
 from polars_nonprob.kernels.jit import Codes, Floats, Mask
 from polars_nonprob.kernels.sums import add_by_code, describe
@@ -118,6 +119,11 @@ class Scanner:
         self.query, self._part = query, part
         self.profile = Profile()
         self._fields = list(query.variables)
+        self._numeric = {
+            name
+            for name, variable in query.variables.items()
+            if not name.coded and variable.dtype(query.schema, query.side).is_numeric()
+        }
         self._cells: _Cells | None = _Cells()
         self._trial: list[tuple[pl.DataFrame, Floats | None]] | None = []
         self._coders = {name: Coder() for name in self._fields if name.coded}
@@ -253,8 +259,7 @@ class Scanner:
             if name.coded:
                 add_by_code(values, weight, self._totals(name))
             else:
-                so_far = profile.numbers.get(name, Moments())
-                profile.numbers[name] = so_far + self._moments(name, values, weight, so_far)
+                self._summarise(name, values, weight, rows)
         fields, side = frozenset(columns), self.query.side
         self._segments.append(
             Segment(index, rows.size, side, fields, self._dictionaries, self._store)
@@ -267,13 +272,25 @@ class Scanner:
             totals = self._level_weights[name] = np.concatenate([totals, np.zeros(lacking)])
         return totals
 
-    def _moments(self, name: Field, values: Floats, weight: Floats, so_far: Moments) -> Moments:
-        if self.profile.nulls[name] or self.profile.infinite[name]:
+    def _summarise(self, name: Field, values: Floats, weight: Floats, rows: Floats) -> None:
+        profile, distinct = self.profile, None
+        if profile.nulls[name] or profile.infinite[name]:
             finite = np.isfinite(values)
-            values, weight = values[finite], weight[finite]
-        variable, distinct = self.query.variables[name], None
-        integer = variable.plain and self.query.schema[variable.roots[0]].is_integer()
-        if integer and so_far.values is not None:
-            found = np.unique(values)
-            distinct = frozenset(found.tolist()) if found.size <= FEW_VALUES else None
-        return Moments(*describe(values, weight), distinct)
+            values, weight, rows = values[finite], weight[finite], rows[finite]
+        so_far = profile.numbers.get(name, Moments())
+        if name in self._numeric:
+            if self.query.variables[name].plain and so_far.values is not None:
+                count = whole_values(values, found := np.empty(FEW_VALUES))
+                distinct = None if count < 0 else frozenset(found[:count].tolist())
+            # The sample's weights are frequencies, so they count as rows.
+            units = weight if self.query.side == "sample" else rows
+            ends = Ends(_end(values, units, -1.0), _end(values, units, 1.0))
+            profile.ends[name] = profile.ends.get(name, Ends()) + ends
+        profile.numbers[name] = so_far + Moments(*describe(values, weight), distinct)
+
+
+def _end(values: Floats, rows: Floats, sign: float) -> tuple[tuple[float, float], ...]:
+    found, totals = np.full(END_VALUES, -np.inf), np.zeros(END_VALUES)
+    largest(values, rows, sign, found, totals)
+    used = found > -np.inf
+    return tuple(zip((sign * found[used]).tolist(), totals[used].tolist(), strict=True))

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import polars as pl
 import polars.selectors as cs
 
+from polars_nonprob.data.frames import as_frame
 from polars_nonprob.errors import InputError, OptionError, listing, suggestion
 
 Frame: TypeAlias = pl.DataFrame | pl.LazyFrame
@@ -31,7 +32,7 @@ class Partitions:
     """
 
     def __init__(self, frames: Iterable[Frame]) -> None:
-        self.frames = list(frames)
+        self.frames = [as_frame(frame, "partition") for frame in frames]
         if not self.frames:
             raise OptionError("Partitions has no frames. Check the pattern that found them.")
         first = schema_of(self.frames[0], "first partition")
@@ -168,8 +169,8 @@ def schema_of(frame: object, where: str) -> Schema:
         frame = frame.frames[0]
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise OptionError(
-            f"The {where} must be a Polars DataFrame or LazyFrame, not {type(frame).__name__}. "
-            "Use pl.scan_csv, pl.scan_parquet or pl.from_pandas."
+            f"The {where} must be a Polars DataFrame or LazyFrame, a pandas frame or an Arrow "
+            f"table, not {type(frame).__name__}. Use pl.scan_csv, pl.scan_parquet or pl.DataFrame."
         )
     try:
         return frame.collect_schema()

@@ -132,7 +132,8 @@ def review_ranges(solver: Solver, layout: Layout) -> None:
             warn(
                 f"The overlap is poor: {share:.0%} of the population lies outside the sample's "
                 f"range of {number.name!r}, {seen.low:g} to {seen.high:g}. The effective sample "
-                "size there is 0, so the estimate rests on the form of the model."
+                "size there is 0, so the estimate rests on the form of the model. To do without "
+                "that, filter the reference to this range."
             )
 
 

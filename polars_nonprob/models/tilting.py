@@ -130,7 +130,7 @@ def unsupported(model: str) -> OptionError:
     return OptionError(
         f"sensitivity() does not apply to this fit's {model}. It needs ipw or doubly_robust with "
         "method 'mle', 'calibrated' or 'gee' and a GLM, without trim=, learner= or minimize_bias=. "
-        "Make such a fit with update()."
+        "Make such a fit of the same sample."
     )
 
 

@@ -53,7 +53,7 @@ class CommonOptions:
         if not (variance is None or isinstance(variance, Resampling) or variance == "analytic"):
             raise OptionError(
                 f"variance={variance!r} must be 'analytic', pn.Bootstrap(n), pn.Jackknife(), "
-                "pn.BRR() or None."
+                "pn.BRR(), pn.MiniBootstrap(n) or None."
             )
         if self.pop_size is not None:
             checks.between("pop_size", self.pop_size, 0)

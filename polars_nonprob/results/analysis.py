@@ -13,13 +13,21 @@ import polars as pl
 
 from polars_nonprob.data.dataset import Dataset
 from polars_nonprob.data.deferral import deferred
+from polars_nonprob.data.doubts import review_case_weights
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import Frame, Side
 from polars_nonprob.inference.estimator import Estimator
 from polars_nonprob.inference.resampled import OwnVariance, standard_variance
 from polars_nonprob.inference.solution import Solution
-from polars_nonprob.models.protocols import Predictions, Propensities, Weights, offered
+from polars_nonprob.models.protocols import (
+    Predictions,
+    Propensities,
+    Summarised,
+    Weights,
+    offered,
+    offering,
+)
 from polars_nonprob.solve.solver import Control, Starts
 
 _Value = TypeVar("_Value")
@@ -45,6 +53,10 @@ class Analysis:
     shown: tuple[float, pl.DataFrame] | None = field(default=None, init=False)
     #: What the sources held when an earlier copy of this fit was solved.
     expected: Mapping[Side, dict[str, Any]] | None = field(default=None, init=False)
+    #: The arguments that the estimator's function has, which a message may offer.
+    takes: frozenset[str] = field(default=frozenset(), init=False)
+    #: Whether the call left `family` at its default.
+    default_family: bool = field(default=False, init=False)
     _solution: Solution | None = field(default=None, init=False)
     _lock: threading.RLock = field(default_factory=threading.RLock, init=False)
 
@@ -60,7 +72,20 @@ class Analysis:
         data, options = Dataset(self.inputs), self.options
         data.require_records(self.expected or {})
         control = Control(options.tol, options.max_iter, options.seed, self.starts())
-        return on_own_thread(partial(Solution, data, self.estimator, control))
+        solution = on_own_thread(partial(Solution, data, self.estimator, control))
+        review_case_weights(
+            data.base.readings["sample"],
+            data.targets,
+            binomial=self.settings.get("family") == "binomial",
+            has_base_weights="base_weights" in self.takes,
+        )
+        return solution
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options of the estimator's models, as `summary` shows them."""
+        models = offering(self.estimator, Summarised)
+        return {name: value for model in models for name, value in model.options().items()}
 
     @property
     def solution(self) -> Solution | None:

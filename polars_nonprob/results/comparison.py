@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import polars as pl
 
+from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.variables import ColumnList, Frame
 from polars_nonprob.errors import OptionError, require
 from polars_nonprob.options import checks
@@ -51,6 +52,7 @@ def plot_comparison(
     `level` is 0.95 by default.
     """
     require("altair", "plot")
+    fits = as_frame(fits, "frame of estimates")
     if isinstance(fits, pl.DataFrame | pl.LazyFrame):
         checks.unused("to a frame of estimates", by=by, level=level)
         return intervals(fits.lazy().collect(), None)

@@ -31,9 +31,14 @@ from polars_nonprob.results.rows.reader import Batch, RowSource
 
 def _resampled(analysis: Analysis, result: str) -> Resampled:
     if not isinstance(variance := analysis.variance, Resampled):
+        if "draws" in analysis.takes:
+            raise OptionError(
+                f"{result} needs replicates, but this fit's variance comes from its draws. See "
+                "draws(), or use ipw with variance=pn.Bootstrap(500)."
+            )
         raise OptionError(
             f"{result} needs replicates, but the fit has variance={analysis.options.variance!r}. "
-            "Use fit.update(variance=pn.Bootstrap(500)), pn.Jackknife() or pn.BRR()."
+            "Use fit.update(variance=pn.Bootstrap(500))."
         )
     if not variance.complete and result != "replicates()":
         raise OptionError(

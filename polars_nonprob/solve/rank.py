@@ -80,9 +80,11 @@ def require_levels(layout: Layout, model: str, *, both_ways: bool) -> None:
 def _rank(solver: Solver, layout: Layout, model: str) -> Rank:
     rows = max(solver.data.size["sample"], solver.tables.sample.rows)
     if layout.width >= rows:
+        penalised = {"outcome model": "mass_impute", "selection model": "ipw"}.get(model)
+        other = f" Or let {penalised}(penalty='lasso') choose among them." if penalised else ""
         raise InputError(
             f"The {model} has {layout.width:,} columns, and the sample only {rows:,.0f} rows. It "
-            "needs more rows than columns: use fewer terms, or a penalty=."
+            f"needs more rows than columns: use fewer terms, or merge levels.{other}"
         )
     metric = solver.layout_moments(layout).metric
     kept = independent(metric)

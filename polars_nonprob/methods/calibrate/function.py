@@ -197,7 +197,7 @@ def poststratify(
     if not variables or any(variable.basis for variable in variables):
         raise OptionError(
             "on= must name the columns that form the cells, without splines. Cut a number into "
-            "classes with pl.col(...).bin_intervals(...)."
+            "classes with pl.col(...).bin_intervals([30, 60], labels=False)."
         )
     items = [v.name if v.plain and v.roots == (v.name,) else v.expr for v in variables]
     cross = steps.inputs.terms(interaction(*map(factor, items)), "on")

@@ -141,7 +141,8 @@ class Selected(Equations, Likelihood):
             return (
                 f"{opening} has no solution: the correlation of the errors tends to "
                 f"{np.sign(alpha):+.0f}. The errors may be far from normal, or the sample too "
-                f"small to estimate it. {remedy}, transform a skewed target, or use sensitivity()."
+                f"small to estimate it. {remedy}, transform a skewed target, or use sensitivity() "
+                "on an IPW fit."
             )
         return (
             f"{opening} did not converge: its likelihood has no clear maximum in the correlation "

@@ -54,7 +54,7 @@ class LocalRegression(OutcomeModel, OwnVariance):
         if unfit:
             raise InputError(
                 f"Loess needs numbers without nulls, and {listing(unfit)} is not. Drop the term, "
-                "or use pn.NN, pn.PMM or a GLM with pn.spline."
+                "use model=pn.NN() or pn.PMM(), or leave out model= and use pn.spline()."
             )
         return estimable(solver, layout, "outcome model")
 
@@ -64,7 +64,7 @@ class LocalRegression(OutcomeModel, OwnVariance):
             slots = [columns.layout.columns[position][0] for position in columns.positions]
             features = [feature for slot in slots for feature in slot.features]
             if not features:
-                raise InputError("Loess needs a numeric term that varies. Use a GLM.")
+                raise InputError("Loess needs a numeric term that varies. Leave out model=.")
             pairs = tables.sample.rows * (tables.sample.rows + tables.reference.rows)
             surface = self.surface
             direct = surface == "direct" or (surface == "auto" and pairs <= _DIRECT_PAIRS)

@@ -58,6 +58,7 @@ class Loess(OutcomeMethod):
         if not 1 <= len(terms.products) <= 4 or not terms.intercept:
             raise OptionError(
                 f"pn.Loess needs an intercept and one to four numeric terms, and outcome has "
-                f"{len(terms.products)}. Use pn.PMM or a GLM with pn.spline."
+                f"{len(terms.products)}. Use model=pn.PMM(), or leave out model= and use "
+                "pn.spline()."
             )
         return LocalRegression(terms, self.span, self.degree, self.surface)

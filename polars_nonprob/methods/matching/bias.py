@@ -35,9 +35,9 @@ def review_bias(
         return
     se = np.sqrt(mean_variance(solver, response, imputed, analytic))
     if abs(bias) > se / 2 + 1e-12 * abs(estimate):
-        remedy = "Pass bias_correction=True, or use a smaller k."
+        remedy = "Give pn.NN or pn.PMM bias_correction=True."
         if given is None:
-            remedy = "match='observed' is biased for a binary or coarse target."
+            remedy = "Use match='predicted': 'observed' is biased for a binary or coarse target."
         warn(
             f"The matching bias of {response.name!r} is estimated at {bias:.3g}, which is "
             f"{abs(bias) / se:.2g} standard errors, so its interval may not cover. {remedy}"

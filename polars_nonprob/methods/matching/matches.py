@@ -69,7 +69,7 @@ class Neighbours:
         if self.whole:
             if rule.on_sample:
                 size = base.sample.rows * 8 * (3 * space.dimensions + 10 * rule.most)
-                require_memory(size, "Matching within the sample", "use mass_impute or a GLM")
+                require_memory(size, "Matching within the sample", "leave out model=")
             self.donors = groups_of(solver, "sample", space.donors.keys)
         else:
             self.donors = self._screened(solver, asked, full is None)

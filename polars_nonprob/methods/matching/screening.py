@@ -60,7 +60,7 @@ class _Pool:
         needed[0] = True
         kept = needed[group]
         size = kept.sum() * _row_bytes(self.space)
-        require_memory(size, "Matching with so many tied donors", "use a GLM")
+        require_memory(size, "Matching with so many tied donors", "leave out model=")
         return replace(self, parts=[tuple(array[..., kept] for array in arrays)])
 
 

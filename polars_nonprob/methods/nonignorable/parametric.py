@@ -56,7 +56,8 @@ class Parametric(Nonignorable):
         if self.family == "gaussian" and two_valued(target):
             warn(
                 f"The target {target.name!r} has only two values, but its likelihood is taken to "
-                "be normal, which biases the outcome model. Pass family='binomial'."
+                "be normal, which biases the outcome model. Code it as 0 and 1, and pass "
+                "family='binomial'."
             )
 
 

@@ -40,7 +40,7 @@ def goodness_of_fit(analysis: Analysis) -> Frame:
         if normal and two_valued(target):
             raise InputError(
                 f"The UNIF test needs a continuous target, and {target.name!r} has two values. "
-                "Use fit.update(family='binomial')."
+                "Code it as 0 and 1, and use fit.update(family='binomial')."
             )
         model = SampleMean(estimator.outcome(solution.solver))
         tests = (unif if normal else hosmer_lemeshow)(solution.solver, model)

@@ -56,7 +56,7 @@ class Features(Encoder[Floats]):
         self.parts = [solver.data.covariate(v, solver.data.base) for v in terms.variables]
         tables = solver.data.base.tables
         rows = max(solver.data.size["sample"], tables.sample.rows) + tables.reference.rows
-        require_memory(32 * rows * self.layout.width, "A scikit-learn estimator", "use a GLM")
+        require_memory(32 * rows * self.layout.width, "A scikit-learn estimator", "fit without it")
 
     def encode(self, chunk: Chunk) -> Floats:
         return np.nan_to_num(chunk[self.layout].to_dense() @ self._matrix, posinf=0, neginf=0).T
@@ -97,7 +97,10 @@ class _Units:
         self.fold: Integers = np.repeat(np.tile(np.arange(folds), groups.count), dealt)
         self._copies = copies
         if np.unique(self.fold).size < 2:
-            raise InputError(f"The sample has too few rows for cross-fitting in {folds} folds.")
+            raise InputError(
+                f"The sample has too few distinct rows for cross-fitting in {folds} folds. Fit "
+                "without the scikit-learn estimator."
+            )
 
     def _copied(self, solver: Solver, features: Features) -> Mask:
         """The groups whose units are copies of one row, and not the members of a cell.

@@ -155,6 +155,8 @@ class Calibration(Equations):
         theta, remedy = root.theta[0], "or use method='linear', which allows negative weights"
         if self.distance.bounds is not None:
             remedy = "or widen bounds="
+        elif self.distance.method == "linear":
+            remedy = "or check the base weights"
         amounts = theta if theta.any() else root.value[0]
         return (
             f"Calibration (method={self.distance.method!r}) found no weights that meet all the "

@@ -244,10 +244,15 @@ def review_margins(solver: Solver, cut: TrimmedWeight, margins: Margins) -> None
     """Warn of the margins that trimming broke."""
     if broken := _broken(solver, cut, margins):
         rest = f", and {len(broken) - 5:,} more" if len(broken) > 5 else ""
+        remedy = (
+            "To limit the weights and keep the margins, use calibrate(method='raking') with "
+            "bounds= in place of trim=. Bounds limit each weight over its base weight."
+        )
+        if margins.cells:
+            remedy = "A cell's total fixes its weights: to even them out, merge cells instead."
         warn(
             f"Trimming broke margins that the weights had met: {', '.join(broken[:5])}{rest}. "
-            "balance() shows them all. To limit the weights and keep the margins, use "
-            "calibrate() with bounds=."
+            f"balance() shows them all. {remedy}"
         )
 
 

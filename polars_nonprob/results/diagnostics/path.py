@@ -24,7 +24,9 @@ _COEFFICIENTS = {"term": pl.String, "estimate": pl.Float64, "chosen": pl.Boolean
 def path(analysis: Analysis, coefficients: bool) -> Frame:
     """One row for each model and strength, or for each coefficient at it that is not 0."""
     if not (models := offering(analysis.estimator, Penalised)):
-        raise OptionError("path() needs a fit with a penalty=.")
+        raise OptionError(
+            "path() needs a fit of ipw, mass_impute or doubly_robust with a penalty=."
+        )
 
     def build(solution: Solution) -> pl.DataFrame:
         found = {

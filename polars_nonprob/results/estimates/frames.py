@@ -32,6 +32,7 @@ from polars_nonprob.models.curves import Indicator
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Bootstrap, Interval
 from polars_nonprob.results.analysis import Analysis
+from polars_nonprob.results.estimates.shares import review_shares
 
 _NUMBERS = ("estimate", "se", "ci_lower", "ci_upper", "se_sample", "se_reference", "naive")
 ESTIMATES: dict[str, Any] = {**dict.fromkeys(_NUMBERS, pl.Float64), "n": pl.Int64}
@@ -158,6 +159,7 @@ def of_targets(asked: EstimateOptions, kind: str) -> Frame:
     def compute(estimates: DomainEstimates) -> EstimateRows:
         responses = estimates.solution.numbers(f"{kind}()")
         spread = asked.spread(estimates, Each(kind, responses))
+        review_shares(asked.analysis, responses, spread.value, kind)
         naive = estimates.naive_of(kind, responses)
         rows = asked.rows(estimates, [response.name for response in responses], spread, naive)
         if kind == "mean" and not asked.grouping.variables:

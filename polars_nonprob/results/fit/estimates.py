@@ -250,7 +250,9 @@ class Fit(
 
         checks.flag("compact", compact)
         if (model := offered(self._analysis.estimator, Donors)) is None:
-            raise OptionError("matches() needs a fit with model=pn.NN(...) or model=pn.PMM(...).")
+            raise OptionError(
+                "matches() needs a fit of mass_impute with model=pn.NN(...) or model=pn.PMM(...)."
+            )
         return self._own(model.donor_frame(self._analysis, compact))
 
     def replicates(

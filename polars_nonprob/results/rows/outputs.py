@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.deferral import deferred
+from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.query import Query, model_query
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.threads import on_own_thread
@@ -219,7 +220,7 @@ def predict(analysis: Analysis, frame: Frame, name: Names, propensity: str | Non
         require_weights(analysis, "predict()")
     if not analysis.predictions and name is not None:
         raise OptionError(f"name={name!r} does not apply: this fit predicts no target.")
-    schema = schema_of(frame, "frame")
+    schema = schema_of(frame := as_frame(frame, "frame"), "frame")
     for variable in inputs.covariates:
         variable.dtype(schema, "frame")
     query = model_query(inputs, "reference", schema)

@@ -81,7 +81,7 @@ def _size(solution: Solution, weight: Curve, size: int | None) -> int:
         raise InputError(
             f"size={size:,} would need a chance above 1 for the largest weight, "
             f"{spread.moments.high:,.6g} of {spread.total:,.6g} in all. Draw at most {most:,} "
-            "rows, or limit the weights with trim=."
+            "rows, or use a fit with more even weights."
         )
     return most if size is None else int(size)
 
