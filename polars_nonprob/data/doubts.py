@@ -31,7 +31,7 @@ def review_numbers(
     numbers = [found for found in covariates if isinstance(found, Number)]
     for number in numbers:
         _warn_of_codes(number)
-        _warn_of_missing_codes(number, readings, "nulls='drop'")
+        _warn_of_missing_codes(number, readings, "nulls='drop' or 'indicator'")
     for target in targets:
         if isinstance(target, Number):
             _warn_of_missing_codes(target, readings, "target_nulls='skip'")

@@ -1,4 +1,4 @@
-"""pandas frames and Arrow tables as Polars frames. Neither package is imported, or needs the other."""
+"""pandas frames and Arrow tables as Polars frames, without importing either package."""
 
 from __future__ import annotations
 

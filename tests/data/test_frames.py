@@ -19,7 +19,7 @@ from tests.support import TERMS, assert_same
 
 KINDS = {
     "pandas": lambda frame: frame.to_pandas(),
-    "nullable": lambda frame: frame.to_pandas().convert_dtypes(convert_integer=False),
+    "nullable": lambda frame: frame.to_pandas().convert_dtypes(),
     "backed by Arrow": lambda frame: frame.to_pandas(use_pyarrow_extension_array=True),
     "table": lambda frame: frame.to_arrow(),
     "batch": lambda frame: frame.rechunk().to_arrow().to_batches()[0],
