@@ -14,10 +14,10 @@ import numpy as np
 import polars as pl
 import pytest
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.ensemble import BaggingRegressor
+from sklearn.ensemble import BaggingClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV
-from sklearn.neighbors import KNeighborsRegressor
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import LinearSVC
 
 import polars_nonprob as pn
@@ -96,7 +96,7 @@ def updated(then=None, **options):
 
 
 def bagged(bootstrap):
-    return BaggingRegressor(LinearRegression(), n_estimators=2, bootstrap=bootstrap)
+    return BaggingClassifier(LogisticRegression(), n_estimators=9, bootstrap=bootstrap)
 
 
 def tuned(scoring):
@@ -171,6 +171,8 @@ ADVICE = [
     (".replace([999], None) on the column, and pass nulls=", "mass_impute",
      {"both": DONT_KNOW.otherwise(x).alias("x")},
      {"outcome": x.replace([999], None), "nulls": "indicator"}),
+    (".replace([-99], None) on the column, and pass target_nulls='skip'", "ipw",
+     {"sample": first(-99, y)}, {"target": y.replace([-99], None), "target_nulls": "skip"}),
     ("leave them out, since", "ipw", {"case_weights": 1 + z.abs() / 9}, {"case_weights": OUT},
      {"use": "calibrate", "case_weights": OUT, "base_weights": 1 + z.abs() / 9}),
     ("pass them as base_weights= instead", "poststratify", {"case_weights": 1 + z.abs() / 9},
@@ -205,7 +207,7 @@ ADVICE = [
     ("use pn.Bootstrap(n) or pn.Jackknife()", "ipw", {"reference": census, "variance": pn.BRR()},
      {"variance": BOOT}, {"variance": pn.Jackknife()}),
     ("Merge rare levels, or use variance='analytic'", "calibrate",
-     {"both": pl.when(ROW == 0).then(pl.lit("d")).otherwise(g).alias("g"), "variance": pn.Bootstrap(30)},
+     {"both": pl.when(ROW == 0).then(pl.lit("d")).otherwise(g).alias("g"), "variance": pn.Jackknife(3)},
      {"variance": "analytic"}, {"both": ()}),
     ("Use interval='normal' or 't'", "ipw", {"then": ask("mean", interval="percentile")},
      {"then": ask("mean", interval="t")}, {"variance": BOOT}),
@@ -216,8 +218,8 @@ ADVICE = [
      {"use": "ipw", "variance": BOOT}),
     ("does not resample. Use pn.Bootstrap", "ipw",
      {"variance": pn.MiniBootstrap(2), "then": ask("replicate_scales")}, {"variance": BOOT}),
-    ("Raise it with pn.Config(memory_budget=...), or round the target", "mass_impute",
-     {"config": {"memory_budget": 20_000}, "use": "ipw", "selection": "g", "then": ask("quantile", 0.5)},
+    ("Raise it with pn.Config(memory_budget=...), or round the target", "ipw",
+     {"config": {"memory_budget": 5000}, "selection": "g", "then": ask("quantile", 0.5)},
      {"config": {"memory_budget": "1GB"}}, {"sample": y.round()}),
     ("more may help", "ipw", {"max_iter": 1}, {"max_iter": 50}),
     ("try without them", "ipw", {"start": {"x": 500}, "max_iter": 8}, {"start": OUT}),
@@ -273,13 +275,13 @@ ADVICE = [
      {"outcome": "x"}, {"model": pn.NN()}, {"model": pn.PMM()},
      {"model": OUT, "outcome": [pn.spline("x"), "g"]}),
     ("Use model=pn.PMM(), or leave out model=", "mass_impute",
-     {"model": pn.Loess(), "outcome": "x + z + flag + lift + pull"}, {"model": pn.PMM()}, {"model": OUT}),
+     {"model": pn.Loess(), "outcome": "x + z + flag + g + area"}, {"model": pn.PMM()}, {"model": OUT}),
     ("Raise the span", "mass_impute", {"model": pn.Loess(span=0.005), "outcome": "x"},
      {"model": pn.Loess(span=0.5)}),
     ("Lower k", "mass_impute", {"model": pn.NN(5000)}, {"model": pn.NN(3)}),
     ("or match exactly on coarser columns", "mass_impute",
-     {"model": pn.NN(20, exact=["g", "area"], bias_correction=True)},
-     {"model": pn.NN(20, exact="g", bias_correction=True)}),
+     {"model": pn.NN(40, exact=["g", "area", "flag"], bias_correction=True)},
+     {"model": pn.NN(40, exact="g", bias_correction=True)}),
     ("bias_correction=True", "mass_impute", {"model": pn.NN(150)},
      {"model": pn.NN(150, bias_correction=True)}),
     ("Use match='predicted':", "mass_impute", {"model": pn.PMM(match="observed"), "target": y > 3.5},
@@ -304,7 +306,9 @@ ADVICE = [
      {"penalty": pn.Penalty(keep_predictors=True)}, {"penalty": "scad", "combine": True}),
     ("on both or on neither", "doubly_robust", {"penalty": {"outcome": "scad"}, "combine": True},
      {"penalty": "scad"}, {"penalty": None}),
-    ("Give a strength=", "mass_impute", {"penalty": pn.Penalty(folds=900)},
+    ("Lower folds, or give the penalty a strength=", "ipw",
+     {"penalty": "lasso", "design": {"clusters": "stratum", "strata": None}},
+     {"penalty": pn.Penalty(folds=4)},
      {"penalty": pn.Penalty(strength=0.01)}),
     ("or doubly_robust with a penalty=", "calibrate", {"then": ask("path")},
      *({"use": use, "penalty": "lasso"} for use in ("ipw", "mass_impute", "doubly_robust"))),
@@ -316,15 +320,13 @@ ADVICE = [
     ("Use one with probabilities", "doubly_robust", {"learner": LinearSVC()},
      {"learner": CalibratedClassifierCV(LinearSVC())}),
     ("Use an estimator that does", "doubly_robust",
-     {"model": KNeighborsRegressor(), "case_weights": 1 + ROW % 2}, {"model": LINEAR}),
+     {"learner": KNeighborsClassifier()}, {"learner": LOGISTIC}),
     ("Set bootstrap=True", "doubly_robust",
-     {"model": bagged(False), "case_weights": 1 + ROW % 2}, {"model": bagged(True)}),
+     {"learner": bagged(False)}, {"learner": bagged(True)}),
     ("Use class_weight=None", "doubly_robust",
      {"learner": LogisticRegression(class_weight={0: 1, 1: 1.1})}, {"learner": LOGISTIC}),
     ("Use scoring='neg_log_loss'", "doubly_robust", {"learner": tuned("accuracy")},
      {"learner": tuned("neg_log_loss")}),
-    ("Lower folds", "doubly_robust", {"learner": pn.Learner(LOGISTIC, folds=99)},
-     {"learner": pn.Learner(LOGISTIC, folds=3)}),
     # Selection on the target
     ("Fit them one at a time, or use method='empirical_likelihood'", "nonignorable",
      {"target": ["y", "count"]}, {"target": "y"}, EL),
@@ -344,7 +346,7 @@ ADVICE = [
      {"then": ask("distances")}),
     # The Bayesian model
     ("Use 'analytic' or None. For replicates, use ipw", "two_arm", {"variance": BOOT},
-     {"variance": None}, {"use": "ipw"}),
+     {"variance": "analytic"}, {"variance": None, "imputations": OUT}, {"use": "ipw"}),
     ("See diagnostics(), or use ipw(method='two_arm')", "two_arm", {"then": ask("likelihood")},
      {"then": ask("diagnostics")}, {"use": "ipw", "method": "two_arm"}),
     ("fit.update(threshold=None)", "two_arm", {"threshold": 0.05, "then": ask("total")},

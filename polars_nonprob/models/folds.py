@@ -105,6 +105,6 @@ def reference_folds(table: Table, design: Design | None, keys: FoldKeys, folds: 
     if not held.any(axis=1).all():
         raise InputError(
             f"folds={folds} is too many for a survey of {stratum.size} clusters or rows, which "
-            "folds keep whole. Lower folds."
+            "folds keep whole. Lower folds, or give the penalty a strength=."
         )
     return GivenWeights.on(table, held / counts)

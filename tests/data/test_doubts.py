@@ -169,6 +169,8 @@ def test_shares_outside_0_to_1_under_the_default_family(world, method):
     for same in (fit, fit.update(seed=1), pickle.loads(pickle.dumps(fit))):
         message, found = warned(lambda same=same: same.mean(by=low))
         assert "Pass family='binomial'" in message and found["estimate"].min() < 0
+    if method != "mrp":  # Its proportions are binomial anyway.
+        assert "outside 0 to 1" in warned(lambda: fit.proportion("high", by=low))[0]
     assert "below 0" in warned(lambda: fit.total(by=low))[0]
     with warnings.catch_warnings(action="error"):
         assert 0 < fit.mean()["estimate"].item() < 1

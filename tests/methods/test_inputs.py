@@ -1,6 +1,8 @@
 """Awkward and bad input, in every estimator."""
 
 import datetime as dt
+import inspect
+import re
 import unicodedata
 import warnings
 from dataclasses import replace
@@ -69,6 +71,18 @@ SAME = {
     "huge": lambda c: c.unless("scale").change(both=(x * 64e9).cast(pl.Int64)),
     "offset": lambda c: c.change(both=x + 1e9),
     "odd levels": lambda c: c.change(both=g.replace({"a": " a:[1]*", "b": "^.*$", "c": "żółć 東"})),
+    "enums in other orders": lambda c: c.change(
+        sample=g.cast(pl.Enum(["a", "b", "c"])), rows=g.cast(pl.Enum(["c", "b", "a"]))
+    ),
+    "renamed levels": lambda c: c.change(both=g.replace({"a": "No", "b": "Yes", "c": "Maybe"})),
+    "codes as numbers": lambda c: c.change(
+        sample=CODE.cast(pl.Decimal(4, 1)), rows=CODE.cast(pl.Int8), terms="x + C(g) + flag"
+    ),
+    "pandas and Arrow": lambda c: replace(
+        c,
+        sample=blank(c.sample).to_pandas().astype({"g": "category", "flag": "Int8"}),
+        rows=c.rows.to_arrow(),
+    ),
     "blank rows": lambda c: replace(c, sample=blank(c.sample), rows=blank(c.rows)),
 }
 
@@ -129,11 +143,50 @@ def test_blank_rows_are_counted(case):
     assert counts.row(0) == (3, 3, 0, case.sample.height)
 
 
-def test_integer_codes_named_bare(case):
-    coded = case.unless("numbers").change(both=CODE)
+def test_codes_named_bare(case):
+    coded = case.unless("numbers").change(sample=CODE, rows=CODE.cast(pl.Float64))
     with pytest.warns(pn.NonprobWarning, match=r"C\(g\).*I\(g\)"):
         bare = coded.mean()
     assert_same(bare, coded.mean(terms="x + I(g) + flag"))
+
+
+def messages(case, **options):
+    """All warnings of a mean, which must have a value."""
+    with pytest.warns(pn.NonprobWarning) as caught:
+        assert case.mean(**options)["estimate"].is_finite().all()
+    return "\n".join(str(warning.message) for warning in caught)
+
+
+def test_values_that_may_mean_dont_know(case):
+    coded = case.unless("numbers").change(both=pl.when(ROW % 40 > 0).then(x).otherwise(99))
+    coded = coded.change(sample=(y / 2 + 5).clip(0))
+    found = messages(coded.change(sample=pl.when(ROW % 50 != 1).then(y).otherwise(-9)))
+    assert re.search(r"'x' is 99 in \d+ rows of the reference and .* sample.*don't know", found)
+    assert re.search(r"'y' is -9 in \d+ rows of the sample.*don't know", found)
+
+
+def test_fractional_case_weights(case):
+    assert "base_weights=" in messages(case, case_weights=1 + (ROW % 3) / 8)
+
+
+def test_shares_of_cells_as_the_target(case):
+    shares = case.change(sample=((y * 2).round().clip(0, 10) / 10), rows=d * 10)
+    assert "successes and the failures" in messages(shares, case_weights=pl.lit(10))
+
+
+def test_a_target_whose_sum_passes_32_bits(case):
+    whole = case.change(sample=(y * 1e8).cast(pl.Int32))
+    expected = whole.change(sample=y / 1e8).mean().with_columns(pl.exclude("n") * 1e8)
+    assert_same(whole.mean(), expected, 1e-6)
+
+
+def test_a_separated_outcome_model(case):
+    if "family" not in inspect.signature(CATALOGUE[case.name].function).parameters:
+        pytest.skip("it has no outcome model")
+    if case.name in ("calibrate", "learner", "nn", "penalty"):
+        pytest.skip("as the catalogue calls it, it has no plain GLM")
+    separated = case.unless("binary").change(sample=(pl.col("binary") * (g != "a")).alias("y"))
+    assert re.search(r"separated in .*g\[", messages(separated, family="binomial"))
 
 
 def test_constant_and_collinear_columns(case, clean):
@@ -225,6 +278,10 @@ ERRORS = {
     "'d' .* 2 rows.*-1.0": lambda c: c.change(rows=spoiled(d, -1.0)).mean(),
     "'d' .* 2 rows.*None": lambda c: c.change(rows=spoiled(d, None)).mean(nulls="drop"),
     "'flag' .* 2 rows of the sample: inf": lambda c: c.mean(case_weights=spoiled(flag, np.inf)),
+    "'flag' .* 2 rows of the sample: -1": lambda c: c.mean(case_weights=spoiled(flag, -1)),
+    "'y' is infinite in 2 rows": lambda c: c.change(sample=spoiled(y, -np.inf)).mean(),
+    "limit is 10,000": lambda c: c.fit(terms="x" + " + x" * 2500),
+    "nesting": lambda c: c.fit(terms="(" * 51 + "x" + ")" * 51),
     "pop_size=10 is below": lambda c: c.mean(pop_size=10),
     "'party' is text": lambda c: c.unless("binary").mean(target="party"),
     "'y' holds numbers stored as text": lambda c: c.change(sample=y.cast(pl.String)).mean(),

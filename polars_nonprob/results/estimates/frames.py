@@ -221,6 +221,8 @@ def proportion(asked: EstimateOptions, column: Column) -> Frame:
         model = analysis.predictions
         statistic = Shares(responses, rescale=model is not None and not model.linear)
         spread = asked.spread(estimates, statistic)
+        own = [y for y in estimates.solution.responses if y.variable.source == variable.source]
+        review_shares(analysis, own[:1], spread.value[-1:][: len(own)], "mean")
         bounds = asked.confidence(estimates).share_bounds(
             spread, estimates.effective_size(responses[0])
         )
