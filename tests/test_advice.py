@@ -64,6 +64,12 @@ def where(condition):
     return lambda frame: frame.filter(condition)
 
 
+def many(change):
+    return lambda frame: frame.select("g", "y")[np.arange(900_000) % frame.height].with_columns(
+        change
+    )
+
+
 @cache
 def census():
     return pn.Population(make_case("ipw").rows, count="d")
@@ -206,7 +212,7 @@ ADVICE = [
      {"rows": [(r * d).alias(r.meta.output_name()) for r in REPLICATED["rows"]]}),
     ("use pn.Bootstrap(n) or pn.Jackknife()", "ipw", {"reference": census, "variance": pn.BRR()},
      {"variance": BOOT}, {"variance": pn.Jackknife()}),
-    ("Merge rare levels, or use variance='analytic'", "calibrate",
+    ("Merge rare levels, or use variance='analytic'", "ipw",
      {"both": pl.when(ROW == 0).then(pl.lit("d")).otherwise(g).alias("g"), "variance": pn.Jackknife(3)},
      {"variance": "analytic"}, {"both": ()}),
     ("Use interval='normal' or 't'", "ipw", {"then": ask("mean", interval="percentile")},
@@ -218,9 +224,10 @@ ADVICE = [
      {"use": "ipw", "variance": BOOT}),
     ("does not resample. Use pn.Bootstrap", "ipw",
      {"variance": pn.MiniBootstrap(2), "then": ask("replicate_scales")}, {"variance": BOOT}),
-    ("Raise it with pn.Config(memory_budget=...), or round the target", "ipw",
-     {"config": {"memory_budget": 5000}, "selection": "g", "then": ask("quantile", 0.5)},
-     {"config": {"memory_budget": "1GB"}}, {"sample": y.round()}),
+    ("Raise it with pn.Config(memory_budget=...), or round the target", "poststratify",
+     {"config": {"memory_budget": "60MB"}, "sample": many(y + ROW / 1e6), "rows": d * 3000,
+      "variance": None, "then": ask("quantile", 0.5)},
+     {"config": {"memory_budget": "1GB"}}, {"sample": many(y.round())}),
     ("more may help", "ipw", {"max_iter": 1}, {"max_iter": 50}),
     ("try without them", "ipw", {"start": {"x": 500}, "max_iter": 8}, {"start": OUT}),
     ("start= does not apply", "poststratify", {"start": {"x": 1}}, {"start": OUT}),
@@ -361,7 +368,7 @@ ADVICE = [
     ("Use imputed(), or an estimator", "mrp", {"then": ask("weights")}, {"then": ask("imputed")},
      {"use": "ipw"}),
     ("has none. Use weights()", "ipw", {"then": ask("imputed")}, {"then": ask("weights")}),
-    ("has none. Use distances()", "calibrate", {"then": ask("overlap")}, {"then": ask("distances")}),
+    ("has none. Use balance()", "calibrate", {"then": ask("overlap")}, {"then": ask("balance")}),
     ("Any outcome model of doubly_robust", "mass_impute", {"model": pn.NN(), "then": ask("residuals")},
      {"use": "doubly_robust"}),
     ("mass_impute with model=pn.NN", "ipw", {"then": ask("matches")},

@@ -38,7 +38,7 @@ from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.threads import on_callers_thread
 from polars_nonprob.data.totals import KnownTotals
 from polars_nonprob.data.variables import SIDES, Side, Variable
-from polars_nonprob.errors import InputError, counted, listing, warn
+from polars_nonprob.errors import InputError, counted, listing
 
 # Readings with further columns are kept for later results, the newest few of each source.
 _READINGS_KEPT = 3

@@ -182,7 +182,7 @@ class Replicator:
         if failed.mean() > MOST_FAILURES:
             raise ConvergenceError(
                 f"{counts} had no solution, which is more than {MOST_FAILURES:.0%}. {cause} "
-                "Merge rare levels, or use variance='analytic'."
+                "Merge rare levels, or use variance='analytic' if the fit allows it."
             )
         if failed.any() and not self._warned:
             self._warned = True
