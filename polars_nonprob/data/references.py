@@ -12,6 +12,7 @@ import polars as pl
 
 from polars_nonprob.data import forms
 from polars_nonprob.data.forms import Margin, TotalsLike
+from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.variables import (
     Column,
     ColumnList,
@@ -139,6 +140,7 @@ class Survey:
     size: float | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "frame", as_frame(self.frame, "reference"))
         checks.choice("lonely", self.lonely, Lonely)
         if self.size is not None:
             checks.between("size", self.size, 0)
@@ -204,6 +206,7 @@ class Population:
     count: Column | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "frame", as_frame(self.frame, "reference"))
         self.counts()
 
     def counts(self) -> Variable | None:
