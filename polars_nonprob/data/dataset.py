@@ -11,9 +11,10 @@ from typing import Any
 from polars_nonprob.data import covariates, labels
 from polars_nonprob.data.answers import AnsweredTable, Answers, Outline, among, outlines
 from polars_nonprob.data.changes import Baseline, changed
-from polars_nonprob.data.covariates import Covariate, Factor, Number, Seen
+from polars_nonprob.data.covariates import Covariate, Factor, Seen
 from polars_nonprob.data.crosses import Crosses
 from polars_nonprob.data.design import Design
+from polars_nonprob.data.doubts import review_numbers
 from polars_nonprob.data.features import Feature, features
 from polars_nonprob.data.formula import MAX_COLUMNS
 from polars_nonprob.data.inputs import Inputs
@@ -21,7 +22,6 @@ from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.origin import Origin
 from polars_nonprob.data.plan import FAILURES
-from polars_nonprob.data.profile import FEW_VALUES, Moments
 from polars_nonprob.data.query import source_query
 from polars_nonprob.data.references import Survey, Totals
 from polars_nonprob.data.size import (
@@ -38,7 +38,7 @@ from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.threads import on_callers_thread
 from polars_nonprob.data.totals import KnownTotals
 from polars_nonprob.data.variables import SIDES, Side, Variable
-from polars_nonprob.errors import InputError, counted, listing, warn
+from polars_nonprob.errors import InputError, counted, listing
 
 # Readings with further columns are kept for later results, the newest few of each source.
 _READINGS_KEPT = 3
@@ -107,6 +107,7 @@ class Dataset:
                 inputs.options.nulls,
                 inputs.targets,
                 inputs.options.target_nulls is not None,
+                inputs.keepable,
             )
         self.base = View(dict(reversed(readings.items())), totals)
         self.size = {side: reading.profile.weight for side, reading in readings.items()}
@@ -121,8 +122,7 @@ class Dataset:
         self._edition = 0
         found = [self.covariate(variable, self.base) for variable in inputs.covariates]
         self.targets = [self.target(variable, self.base) for variable in inputs.targets]
-        for covariate in found:
-            _warn_of_codes(covariate)
+        review_numbers(found, self.targets if sample is None else [], readings)
         parts = {
             side: found + [self._alone(variable, side, self.base) for variable in inputs.own[side]]
             for side in inputs.own
@@ -333,10 +333,9 @@ class Dataset:
     def covariate(self, variable: Variable, view: View) -> Covariate:
         """What a model variable is."""
         if variable not in self._covariates:
-            seen = view.seen(variable)
-            if view.totals and (margin := view.totals.seen(variable, seen["sample"])):
-                seen["reference"] = margin
-            found = covariates.covariate(variable, seen)
+            totals = view.totals
+            listed = (totals.seen(variable), totals.as_binary(variable)) if totals else ()
+            found = covariates.covariate(variable, view.seen(variable), *listed)
             if isinstance(found, Factor) and len(found.labels) > MAX_COLUMNS:
                 labels.refuse_many_levels(variable, found.labels, "two sources")
             self._covariates[variable] = found
@@ -380,7 +379,7 @@ class Dataset:
         """The model columns of some terms."""
         view = view or self.base
         if (terms, every_level) not in self._layouts:
-            ingredients = {v: self._ingredient(v, view) for v in terms.variables}
+            ingredients = {v: self.ingredient(v, view) for v in terms.variables}
             crosses = Crosses(view.tables, view.totals, self.size["sample"])
             layout = Layout(terms, ingredients, every_level, crosses)
             layout.answers = self.answers
@@ -390,21 +389,13 @@ class Dataset:
             self._layouts[terms, every_level] = layout
         return self._layouts[terms, every_level]
 
-    def _ingredient(self, variable: Variable, view: View) -> Factor | tuple[Feature, ...]:
+    def ingredient(self, variable: Variable, view: View) -> Factor | tuple[Feature, ...]:
+        """What a variable gives to the columns of its terms."""
         found = self.covariate(variable, view)
         if isinstance(found, Factor):
             return found
+        if found.factor and found.nulls and (view.totals or variable in self.inputs.null_levels):
+            return found.factor
         if variable not in self._features:
             self._features[variable] = features(found, view.tables.sample)
         return self._features[variable]
-
-
-def _warn_of_codes(found: Covariate) -> None:
-    if isinstance(found, Number) and found.variable.role == "auto":
-        values = sum(found.moments.values(), Moments()).values
-        if values is not None and 3 <= len(values) <= FEW_VALUES:
-            warn(
-                f"{found.name!r} is an integer column with {len(values)} distinct values, and is "
-                f"used as a number. Write C({found.name}) if they are codes, or I({found.name}) "
-                "to keep it a number."
-            )

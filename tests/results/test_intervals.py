@@ -82,7 +82,7 @@ def test_a_mean_and_a_proportion_agree(world, estimator, variance):
 
 
 def test_a_linear_model_of_a_share_stays_within_0_and_1(world):
-    fit = imputation(world, (pl.col("y") > 4).alias("high"))
+    fit = imputation(world, (pl.col("y") > 4).alias("high"), family="gaussian")
     with pytest.warns(pn.NonprobWarning, match="misses how"):
         auto, normal = (fit.mean(by=pl.col("x") > -1.5, interval=i) for i in ("auto", "normal"))
     assert normal["estimate"][0] < 0 == auto["estimate"][0] == auto["ci_lower"][0]

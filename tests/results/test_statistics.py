@@ -5,6 +5,8 @@ import pytest
 import polars_nonprob as pn
 from tests.support import TERMS, assert_same, triple
 
+OUTSIDE_THE_MODEL = pytest.mark.filterwarnings("ignore:The outcome model misses how")
+
 
 @pytest.fixture(params=["ipw", "mass_impute", "doubly_robust"])
 def fit(request, world):
@@ -115,6 +117,7 @@ def test_bootstrap_quantiles_agree(fit):
     assert resampled["se"].to_list() == pytest.approx(analytic["se"].to_list(), rel=0.25)
 
 
+@OUTSIDE_THE_MODEL
 def test_many_domains_agree_with_few(fit):
     """More domains than parameters take another route through the quadratic forms."""
     bins = (pl.col("z") * 4).round().clip(-7, 7).alias("bin")
@@ -122,6 +125,7 @@ def test_many_domains_agree_with_few(fit):
     assert triple(many.filter(bin=0, flag=1)) == pytest.approx(triple(few, 1), rel=1e-9)
 
 
+@OUTSIDE_THE_MODEL
 def test_by_columns_keep_their_types_and_order(fit, world):
     change = [
         pl.col("area").cast(pl.Enum(["west", "east", "south", "north"])),

@@ -36,6 +36,7 @@ from polars_nonprob.models.curves import Indicator, Response
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Bootstrap, Interval
 from polars_nonprob.results.analysis import Analysis
+from polars_nonprob.results.estimates.shares import review_shares
 
 _NUMBERS = ("estimate", "se", "ci_lower", "ci_upper", "se_sample", "se_reference", "naive")
 ESTIMATES: dict[str, Any] = {**dict.fromkeys(_NUMBERS, pl.Float64), "n": pl.Int64}
@@ -226,6 +227,7 @@ def of_targets(asked: EstimateOptions, kind: str) -> Frame:
             estimates.solution.require_totals("total()")
         statistic, names = Each(kind, responses), [response.name for response in responses]
         spread, naive = asked.spread(estimates, statistic), estimates.naive_of(kind, responses)
+        review_shares(asked.analysis, responses, spread.value, kind)
         rows = asked.estimated(estimates, names, statistic, naive, spread=spread)
         if kind == "mean" and not asked.grouping.variables:
             asked.analysis.shown = asked.level, rows.frame(pl.DataFrame()).fill_nan(None)
@@ -283,6 +285,8 @@ def proportion(asked: EstimateOptions, column: Column) -> Frame:
         model = analysis.predictions
         statistic = Shares(responses, rescale=model is not None and not model.linear)
         spread, naive = asked.spread(estimates, statistic), estimates.naive(statistic)
+        own = [y for y in estimates.solution.responses if y.variable.source == variable.source]
+        review_shares(analysis, own[:1], spread.value[-1:][: len(own)], "mean")
         rows = asked.estimated(estimates, [factor.name] * count, statistic, naive, spread=spread)
         if asked.interval != "auto":
             size = estimates.effective_size(responses[0])
