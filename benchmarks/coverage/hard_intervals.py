@@ -73,6 +73,10 @@ def raking(data, target, **options):
     return pn.calibrate(data.sample, target, on=TERMS, reference=data.survey, **options)
 
 
+def bounded(data, target, **options):
+    return raking(data, target, bounds=(0.25, 2.5), **options)
+
+
 def imputation(data, target, outcome=TERMS, **options):
     return pn.mass_impute(data.sample, target, outcome=outcome, reference=data.survey, **options)
 
@@ -169,6 +173,11 @@ SCENARIOS = [
             ),
         },
         limits=("mass imputation, effects of ±0.3",),
+    ),
+    Scenario(
+        "tight bounds, 300 rows",
+        partial(draw, rows=300),
+        {"raking, bootstrap": partial(mean, bounded, "y", variance=pn.Bootstrap(50))},
     ),
     Scenario(
         "a calibrated survey",

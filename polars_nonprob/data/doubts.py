@@ -155,8 +155,8 @@ def _fractions(target: Number, chunk: Chunk) -> Floats:
     return np.array([y.size, uneven.sum(), (count > 1).sum()], float)
 
 
-def is_binary(number: Number) -> bool:
-    """Whether the sample has only 0 and 1, which alone give such a mean so large a variance."""
-    seen = number.moments["sample"]
+def is_binary(number: Number, side: Side = "sample") -> bool:
+    """Whether a source has only 0 and 1, which alone give such a mean so large a variance."""
+    seen = number.moments[side]
     most = seen.mean * (1 - seen.mean)
     return {seen.low, seen.high} <= {0, 1} and seen.sd**2 >= most * (1 - 1e-9)

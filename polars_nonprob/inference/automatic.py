@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polars_nonprob.data.covariates import Number
+from polars_nonprob.data.doubts import is_binary
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.limits import (
@@ -32,15 +33,8 @@ from polars_nonprob.models.curves import Response
 _NORMAL_EVENTS = 2000
 
 
-def is_binary(response: Response) -> bool:
-    """Whether all values are 0 or 1, as only then the variance is as large as the range allows."""
-    if not isinstance(response, Number):
-        return True
-    return all(
-        {seen.low, seen.high} <= {0, 1}
-        and np.isclose(seen.squares, seen.weight * seen.mean * (1 - seen.mean), 1e-8, 1e-9)
-        for seen in response.moments.values()
-    )
+def _is_share(response: Response) -> bool:
+    return not isinstance(response, Number) or is_binary(response)
 
 
 @dataclass(frozen=True)
@@ -90,8 +84,10 @@ class Automatic:
         for k, y in enumerate(responses[: len(value)]):
             row, numbers = slice(k, k + 1), responses if isinstance(statistic, Ratio) else [y]
             size = self._size(y) if total else np.ones((1, 1))
-            share = len(numbers) == 1 and is_binary(y)
-            share &= all(map(is_binary, getattr(statistic, "in_reference", [])[row]))
+            share = len(numbers) == 1 and _is_share(y)
+            share &= all(
+                is_binary(x, "reference") for x in getattr(statistic, "in_reference", [])[row]
+            )
             # The total of a column of ones is a count of the population, not of a trait.
             if not share or (total and isinstance(y, Number) and y.moments["sample"].low == 1):
                 variance = (spread.variance[row] / size**2)[0]
@@ -127,9 +123,11 @@ class Automatic:
     def _score(self, y: Response, spread: Spread, row: slice, size: Floats) -> Score:
         estimates = self.estimates
         share, variance = np.clip(spread.value[row] / size, 0, 1), spread.variance[row] / size**2
-        kish = np.full_like(share, np.nan)
-        if (np.isfinite(variance) & (events(share, variance) < MANY_EVENTS)).any():
+        kish, seen = np.full_like(share, np.nan), events(share, variance)
+        if (np.isfinite(variance) & (seen < MANY_EVENTS)).any():
             kish = np.nan_to_num(estimates.effective_size(y))[None]
-        weighted = np.full_like(share, "sample" in estimates.solution.estimator.averaged)
+        if "sample" not in estimates.solution.estimator.averaged:
+            # A model draws on the whole sample, unless it is separated in this domain.
+            kish = np.where(seen > 0, estimates.solution.solver.among(y).data.size["sample"], kish)
         degrees, n = self.confidence.degrees_of(spread)[row], np.asarray(spread.n)[row]
-        return Score(share, variance, degrees, n, kish, weighted)
+        return Score(share, variance, degrees, n, kish)

@@ -21,7 +21,7 @@ class Distribution:
     bounds : (domains + 1,)
         Where each domain's points start and end.
     smooth
-        Whether F rises linearly from the point before, rather than in a step.
+        Whether F rises smoothly from the point before, rather than in a step.
     """
 
     points: Floats
@@ -63,8 +63,14 @@ class Distribution:
         at, known = self.locate(shares)
         if not known.any():
             return np.full(known.size, np.nan)
-        rise = self.shares[at] - self.shares[at - 1]
-        back = np.where(self.smooth[at] & (rise > 0), (self.shares[at] - shares) / rise, 0.0)
+        ends = np.array([self.shares[at - 1], shares, self.shares[at]])
+        if self.smooth.any():
+            from scipy.special import ndtri
+
+            # F bends in its tails, where a straight line would put quantiles too far out.
+            ends = np.where((ends[0] > 1e-6) & (ends[2] < 1 - 1e-6), ndtri(ends), ends)
+        rise = ends[2] - ends[0]
+        back = np.where(self.smooth[at] & (rise > 0), (ends[2] - ends[1]) / rise, 0.0)
         value = self.points[at] - np.clip(back, 0, 1) * (self.points[at] - self.points[at - 1])
         return np.where(known, value, np.nan)
 

@@ -126,8 +126,6 @@ class Score(Limits):
     ----------
     size
         Kish's effective size, or NaN where there are `MANY_EVENTS`.
-    weighted
-        1 if the estimate averages the domain's own rows, so that unseen events would have weights.
     """
 
     share: Floats
@@ -135,7 +133,6 @@ class Score(Limits):
     degrees: Floats
     n: Floats
     size: Floats
-    weighted: Floats
 
     def of(self, domains: Integers) -> Self:
         """The intervals of some domains."""
@@ -149,7 +146,7 @@ class Score(Limits):
         loss = student(z, self.degrees) / student(z, np.maximum(self.n - 1, 1))
         variance = self.variance * np.fmax(loss, 1.0) ** 2
         own = np.where(seen > 0, variance / (rare * (1 - rare)), 0.0)
-        doubt = np.where(seen > 0, self.weighted * np.maximum(1 - seen / MANY_EVENTS, 0), 1.0)
+        doubt = np.maximum(1 - seen / MANY_EVENTS, 0)
         kish = np.nan_to_num(doubt / np.maximum(self.size, 1e-9))
         # An estimate that can pass 0 has under one event near it, and an error that is normal.
         slope = own * np.minimum(seen, 1)

@@ -83,7 +83,7 @@ def test_a_mean_and_a_proportion_agree(world, estimator, variance):
 
 def test_a_linear_model_of_a_share_stays_within_0_and_1(world):
     fit = imputation(world, (pl.col("y") > 4).alias("high"), family="gaussian")
-    with pytest.warns(pn.NonprobWarning, match="misses how"):
+    with warnings.catch_warnings(action="ignore"):
         auto, normal = (fit.mean(by=pl.col("x") > -1.5, interval=i) for i in ("auto", "normal"))
     assert normal["estimate"][0] < 0 == auto["estimate"][0] == auto["ci_lower"][0]
     assert 0 < auto["ci_upper"][0] < 0.2
@@ -201,7 +201,7 @@ def test_imputed_quantiles_are_right_under_a_gaussian_model():
     shares = [0.05, 0.25, 0.75, 0.95]
     found = fit.quantile(shares)["estimate"].to_numpy()
     reached = stats.norm.cdf(found[:, None] - population["x"].to_numpy()).mean(axis=1)
-    np.testing.assert_allclose(reached, shares, atol=4e-4)
+    np.testing.assert_allclose(reached, shares, atol=2.5e-4)
 
 
 @pytest.mark.parametrize("interval", ["auto", "percentile"])

@@ -33,6 +33,7 @@ from polars_nonprob.models.selection.model import SelectionModel
 from polars_nonprob.models.weighting import trimming
 from polars_nonprob.models.weighting.calibration import Calibration, CalibrationToKnown, Distance
 from polars_nonprob.models.weighting.margins import Margins
+from polars_nonprob.models.weighting.widening import widened_curve
 from polars_nonprob.options.weighting import Trim
 from polars_nonprob.results.diagnostics.balance import OwnTargets
 from polars_nonprob.results.estimates.frames import EstimateOptions
@@ -170,7 +171,7 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled, OwnT
     def _calibrated(self, solver: Solver, response: Response | None) -> Curve:
         equations = self.equations(solver, response)
         try:
-            return steadied(solver, equations).curve(solver)
+            return widened_curve(solver, steadied(solver, equations))
         except ConvergenceError:
             if not (reasons := self.margins.impossible(solver, equations.base, self.distance)):
                 raise
