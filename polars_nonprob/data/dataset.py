@@ -211,6 +211,11 @@ class Dataset:
         """Whether the final weights are numbers of units. The last reference decides."""
         return (self._beside[-1] if self._beside else self).size_known
 
+    @property
+    def shown_unit(self) -> float:
+        """What to divide totals by to show them: without a size, they are for the sample's."""
+        return 1.0 if self.size_known else self.size["reference"] / self.size["sample"]
+
     def require_size(self, purpose: str, instead: str = "") -> None:
         """Fail if the population's size is unknown."""
         if not self.size_known:

@@ -114,7 +114,12 @@ class Disguise:
             options={key: self.translated(value) for key, value in entry.options.items()},
             extra={key: self.translated(value) for key, value in entry.extra.items()},
         )
-        sample, rows = (self.frame(rows, side) for side, rows in enumerate(frames(entry.coarse)))
+        sample, rows = frames(entry.coarse)
+        if setup == "poll":
+            sample = sample.with_columns(pl.when(pl.col("id") % 7 > 0).then("y"))
+            rows = rows.with_columns(pl.col("d") / pl.col("d").mean())
+            options["target_nulls"] = "skip"
+        sample, rows = self.frame(sample, 0), self.frame(rows, 1)
         reference = pn.Survey(rows, weights=new["d"], strata=new["stratum"], clusters=new["psu"])
         terms = getattr(entry, "terms", TERMS)
         if setup == "bootstrap":
@@ -221,7 +226,7 @@ RESULTS = {
     "replicates": lambda d, fit, rows: numbers(fit.replicates(), "replicate", "estimate"),
     "replicate_weights": lambda d, fit, rows: d.rows(fit.replicate_weights(ADDED)),
 }
-SETUPS = ["survey", "bootstrap", "population", "totals", "cross", "bare cross"]
+SETUPS = ["survey", "bootstrap", "population", "totals", "cross", "bare cross", "poll"]
 
 
 @cache

@@ -130,3 +130,38 @@ def test_weights_for_hand_over(world, tmp_path):
         trimmed = fit.update(trim=pn.Trim(1.5, lower=0.7, relative=True)).weights(scale="mean")
     each = trimmed["weight"] / trimmed["n"]
     assert (each.min(), each.max()) == pytest.approx((0.7, 1.5))
+
+
+SHARES = {"g": {"a": 0.4, "b": 0.35, "c": 0.25}}
+
+
+@pytest.mark.parametrize("times", [0.01, 1, 500])
+def test_bounds_are_on_base_weights_that_average_one(world, times):
+    base = 1 + pl.col("flag")
+    options = {"on": "g", "base_weights": "base", "method": "logit", "bounds": (0.3, 3)}
+    fit = pn.calibrate(
+        world.sample.with_columns(base=base * times),
+        "y",
+        reference=pn.Totals.from_shares(SHARES),
+        **options,
+    )
+    large = pn.calibrate(
+        world.sample.with_columns(base=base / base.sum() * 1e12),
+        "y",
+        reference=pn.Totals.from_shares(SHARES, size=1e12),
+        **options,
+    )
+    assert_same(fit.mean(), large.mean(), 1e-7)
+
+
+def test_no_total_is_shown_on_another_scale_than_the_weights(world):
+    shares, rows = pn.Totals.from_shares(SHARES), world.sample.height
+    fit = pn.calibrate(world.sample, "y", on="g", reference=shares)
+    with pytest.raises(pn.ConvergenceError, match=f"has {0.4 * rows:,.6g} units"):
+        fit.update(bounds=(0.999, 1.001)).mean()
+    trimmed = fit.update(trim=1.05)
+    with pytest.warns(pn.NonprobWarning, match=f"against {0.4 * rows:,.8g}\\)"):
+        weights = trimmed.weights()
+    found = weights.filter(g="a")["weight"].sum() - 0.4 * rows
+    assert trimmed.balance()["total_difference"][0] == pytest.approx(found)
+    assert "an unknown number in the population" in repr(trimmed)

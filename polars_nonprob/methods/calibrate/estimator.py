@@ -157,14 +157,14 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled, OwnT
 
     def _base(self, solver: Solver) -> Curve:
         """The base weights. They are scaled to the population wherever that changes no weight."""
-        base = BaseWeights(self.base)(solver)
-        size = self.margins.source(solver).data.size["reference"]
-        scaled = Scaled(base, size / summarise(solver, base).total)
+        base, data = BaseWeights(self.base)(solver), self.margins.source(solver).data
+        scaled = Scaled(base, data.size["reference"] / summarise(solver, base).total)
         if self.distance.bounds is None and (self.margins.terms.intercept or self.margins.cells):
             return scaled
-        if self.base is not None:
+        counted_in = solver.data.size_known if isinstance(self.base, SelectionModel) else True
+        if self.base is not None and counted_in == data.size_known:
             return base
-        # Here the level of the equal weights matters, so its variance does too.
+        # Here the level that the weights were brought to matters, so its variance does too.
         return Calibration(scalar(solver), scaled, Distance("linear")).curve(solver)
 
     def _calibrated(self, solver: Solver, response: Response | None) -> Curve:
@@ -225,7 +225,7 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled, OwnT
         for weight in self._all_weights(solver, responses):
             if isinstance(weight, trimming.TrimmedWeight):
                 trimming.review_margins(solver, weight, self.margins)
-            if (low := summarise(solver, weight).moments.low) < 0:
+            if (low := summarise(solver, weight).moments.low / source.data.shown_unit) < 0:
                 count = solver.tables.sample.sum(partial(_negative, weight))
                 warn(
                     f"Linear calibration gives {counted(count, 'row')} a negative weight, down to "

@@ -245,8 +245,9 @@ class TwoSourceModel(SelectionModel):
         rows = solver.data.base.readings["reference"].profile.rows if self.weights else size
         noise = np.sqrt(spread.design_effect * (1 / spread.moments.weight + 1 / rows))
         if abs(np.log(spread.total / size)) > 0.03 + 3 * noise:
+            total, size = (value / solver.data.shown_unit for value in (spread.total, size))
             warn(
-                f"The weights sum to {spread.total:,.0f}, and the reference's to {size:,.0f}. So "
+                f"The weights sum to {total:,.0f}, and the reference's to {size:,.0f}. So "
                 "the model of the propensity, or of the survey's inclusion probabilities, fits "
                 "poorly. Add terms, or use method='mle', which needs no model of the survey."
             )

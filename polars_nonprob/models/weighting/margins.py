@@ -244,12 +244,14 @@ class Margins:
         relative = np.abs(found - wanted) / size
         if numeric.any():
             found, wanted = np.linalg.solve(to_user(layout).T, np.stack([found, wanted], 1)).T
-        return Gaps(layout.names, found, wanted, relative)
+        unit = source.data.shown_unit
+        return Gaps(layout.names, found / unit, wanted / unit, relative)
 
     def impossible(self, solver: Solver, base: Curve, distance: Distance) -> list[str]:
         """The margins that cannot be met even one at a time, each with the reason."""
         source, gaps = self.source(solver), self.gaps(solver, base)
-        layout, size = source.once(("every level", self), self._shown), source.data.size
+        layout = source.once(("every level", self), self._shown)
+        size = source.data.size["reference"] / source.data.shown_unit
         low, high = distance.bounds or (-np.inf, np.inf)
         reasons = []
         for (slot, _), name, has, needs in zip(
@@ -262,7 +264,7 @@ class Margins:
                         f"units, and its base weights sum to {has:,.6g}"
                     )
             elif len(slot.parts) == 1 and not slot.features[0].spline and distance.positive:
-                seen, mean = slot.features[0].number.moments["sample"], needs / size["reference"]
+                seen, mean = slot.features[0].number.moments["sample"], needs / size
                 if self.terms.intercept and not seen.low < mean < seen.high:
                     reasons.append(
                         f"{name!r} has the mean {mean:,.6g}, and the sample's values lie between "

@@ -73,11 +73,12 @@ def _build(terms: Terms, solution: Solution) -> pl.DataFrame:
     spread = np.where(dummy, binomial, own_spread if view.totals else spread)
     spread = np.where(spread > 1e-7, spread, np.where(own_spread > 1e-7, own_spread, np.nan))
     means = [mean * scale + shift for mean in (reference, before, after)]
+    unit = solution.data.shown_unit
     numbers = (
         *means,
         (before - reference) / spread,
         (after - reference) / spread,
-        (total * after - size * reference) * scale + (total - size) * shift,
+        ((total * after - size * reference) * scale + (total - size) * shift) / unit,
     )
     return pl.DataFrame({"term": layout.names[1:], **dict(zip(_NUMBERS, numbers, strict=True))})
 

@@ -37,9 +37,8 @@ def _facts(analysis: Analysis) -> dict[str, str]:
     facts |= {"reference": repr(inputs.reference), "variance": str(analysis.options.variance)}
     if (solution := analysis.solution) is not None:
         size = solution.data.size
-        facts["size"] = (
-            f"{size['sample']:,.0f} in the sample, {size['reference']:,.0f} in the population"
-        )
+        whole = f"{size['reference']:,.0f}" if solution.data.size_known else "an unknown number"
+        facts["size"] = f"{size['sample']:,.0f} in the sample, {whole} in the population"
     return facts
 
 

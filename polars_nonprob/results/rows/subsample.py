@@ -70,18 +70,18 @@ def _cells(keys: RowKeys, weight: Curve, chunk: Chunk) -> tuple[Hashes, Floats, 
 
 
 def _size(solution: Solution, weight: Curve, size: int | None) -> int:
-    spread = summarise(solution.solver, weight)
-    if spread.moments.low < 0:
+    spread, unit = summarise(solution.solver, weight), solution.weight_unit()
+    if (low := spread.moments.low / unit) < 0:
         raise InputError(
-            f"subsample() needs weights that are not negative, and one is {spread.moments.low:g}. "
+            f"subsample() needs weights that are not negative, and one is {low:g}. "
             "Fit without what causes them: linear calibration, or bias_correction=True."
         )
     most = max(1, math.floor(spread.total / spread.moments.high * (1 + 1e-12)))
     if size is not None and size > most:
         raise InputError(
             f"size={size:,} would need a chance above 1 for the largest weight, "
-            f"{spread.moments.high:,.6g} of {spread.total:,.6g} in all. Draw at most {most:,} "
-            "rows, or use a fit with more even weights."
+            f"{spread.moments.high / unit:,.6g} of {spread.total / unit:,.6g} in all. "
+            f"Draw at most {most:,} rows, or use a fit with more even weights."
         )
     return most if size is None else int(size)
 
