@@ -25,6 +25,7 @@ from polars_nonprob.methods.matching import NN, PMM
 from polars_nonprob.methods.mrp import MrpFit, mrp
 from polars_nonprob.methods.nonignorable import NonignorableFit, nonignorable
 from polars_nonprob.methods.two_arm import TwoArmFit, two_arm
+from polars_nonprob.methods.weighted import weighted
 from polars_nonprob.options.config import Config
 from polars_nonprob.options.learner import Learner
 from polars_nonprob.options.penalty import Penalty
@@ -43,6 +44,7 @@ _namespace.register(
     nonignorable,
     poststratify,
     two_arm,
+    weighted,
 )
 
 __all__ = [
@@ -94,4 +96,5 @@ __all__ = [
     "poststratify",
     "spline",
     "two_arm",
+    "weighted",
 ]

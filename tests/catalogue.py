@@ -67,6 +67,8 @@ class Entry:
     #: The keys of `VARIANCES` that it takes.
     variances: frozenset = frozenset(VARIANCES)
     on_cluster: bool = True
+    #: Whether it uses the reference. If not, it lacks the results that compare with one.
+    referenced: bool = True
 
     def __call__(self, sample, reference, terms, target="y", **options):
         terms = terms if isinstance(terms, list) else [terms]
@@ -78,6 +80,7 @@ class Entry:
         if variance not in self.variances:
             return frozenset()
         given = (COMMON | self.gives).difference(self.ruled_out)
+        given -= words("" if self.referenced else "balance distances pooled")
         if variance in ("analytic", "none"):
             return given if variance == "analytic" else given - {"likelihood_interval"}
         if variance == "mini_bootstrap":
@@ -89,6 +92,11 @@ class Entry:
 def chained(sample, target, *, selection, on, **options):
     first = pn.ipw(sample, target, selection=selection, **options)
     return pn.calibrate(sample, target, on=on, base_weights=first, **options)
+
+
+def given_weights(sample, target, *, reference, **options):
+    weights = pl.lit(9.0) + pl.col("x").abs() + pl.col("flag")
+    return pn.weighted(sample, target, weights=weights.alias("given"), **options)
 
 
 DISTANCE = "a distance on the columns as they are changes with their units"
@@ -203,6 +211,14 @@ VARIANTS = {
     ),
     "trimmed": Entry(pn.calibrate, ("on",), {"trim": 16}, gives=WEIGHTED),
     "chained": Entry(chained, ("selection", "on"), extra={"on": ["z"]}, gives=PROPENSITY),
+    "weighted": Entry(
+        given_weights,
+        (),
+        gives=WEIGHTED,
+        empty=words("coefficients likelihood"),
+        variances=frozenset(VARIANCES) - {"mini_bootstrap"},
+        referenced=False,
+    ),
 }
 CATALOGUE = ESTIMATORS | VARIANTS
 

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from polars_nonprob.data import covariates, labels
 from polars_nonprob.data.answers import AnsweredTable, Answers, Outline, among, outlines
@@ -23,7 +23,8 @@ from polars_nonprob.data.origin import Origin
 from polars_nonprob.data.plan import FAILURES
 from polars_nonprob.data.profile import FEW_VALUES, Moments
 from polars_nonprob.data.query import source_query
-from polars_nonprob.data.references import Survey, Totals
+from polars_nonprob.data.references import Survey, Totals, WeightedFile
+from polars_nonprob.data.sampling import Nesting, Sampling, Strata, clusters_of
 from polars_nonprob.data.size import (
     Size,
     require_room,
@@ -38,6 +39,7 @@ from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.threads import on_callers_thread
 from polars_nonprob.data.totals import KnownTotals
 from polars_nonprob.data.variables import SIDES, Side, Variable
+from polars_nonprob.data.weighted_file import weighted_size
 from polars_nonprob.errors import InputError, counted, listing, warn
 
 # Readings with further columns are kept for later results, the newest few of each source.
@@ -53,14 +55,16 @@ class View:
 
     @property
     def tables(self) -> Tables:
-        """The sample and the reference."""
+        """The sample and the reference, which has no rows if there is none."""
+        if not self.totals and "reference" not in self.readings:
+            return Tables(self.readings["sample"].table, Table("reference", [], 0, True))
         reference = self.totals.table if self.totals else self.readings["reference"].table
         return Tables(self.readings["sample"].table, reference)
 
     @property
     def design(self) -> Design | None:
         """The survey's design, if the reference is a survey."""
-        return None if self.totals else self.readings["reference"].design
+        return self.readings["reference"].design if "reference" in self.readings else None
 
     def seen(self, variable: Variable) -> dict[Side, Seen]:
         """What each source that has a variable holds in it."""
@@ -82,6 +86,8 @@ class Dataset:
         The weight of each source: the sample's size, and the population's.
     size_known
         Whether the latter is the population's indeed, not a stand-in.
+    sampling
+        The sample's clusters and strata.
     answers
         The rows that the sample is restricted to, if any.
     """
@@ -114,11 +120,14 @@ class Dataset:
             self.size["reference"] = totals.size
         self.answers: Answers | None = None
         self._forget()
-        self._settle_size(first)
         self._further: dict[Side, list[Reading]] = {side: [] for side in readings}
         self._columns: dict[tuple[Variable, str, Side], Covariate] = {}
         self._among: dict[Answers, Dataset] = {}
         self._edition = 0
+        if isinstance(reference, WeightedFile):
+            self._take_own_size(reference)
+        else:
+            self._settle_size(first)
         found = [self.covariate(variable, self.base) for variable in inputs.covariates]
         self.targets = [self.target(variable, self.base) for variable in inputs.targets]
         for covariate in found:
@@ -133,6 +142,32 @@ class Dataset:
             for side, reading in self.base.readings.items()
         }
         self._beside: list[Dataset] = []
+        self.sampling = self._sampling()
+
+    def _sampling(self) -> Sampling:
+        def factors(variables: list[Variable]) -> list[Factor]:
+            return [cast(Factor, self.column(variable, "sample")) for variable in variables]
+
+        file, table = self.inputs.reference, self.base.tables.sample
+        if not isinstance(file, WeightedFile):
+            return Sampling(clusters_of(factors(self.inputs.clusters), [], table))
+        outer = factors(file.strata)
+        clusters = clusters_of(factors(self.inputs.clusters), outer, table)
+        if self.inputs.options.variance is None:
+            return Sampling(clusters)
+        return Sampling(clusters, Strata.of(Nesting(outer, table), clusters, table, file.lonely))
+
+    def _take_own_size(self, file: WeightedFile) -> None:
+        weights = covariates.require_number(self.column(file.weights, "sample"), "weights=")
+        size, pop_size = (
+            weighted_size(weights, self.base.tables.sample),
+            self.inputs.options.pop_size,
+        )
+        if pop_size is not None:
+            remedy = "Give the number of units in the population"
+            require_room(pop_size, self.size["sample"], "pop_size is", remedy)
+            size = size if size.known else Size(float(pop_size), True)
+        self.size["reference"], self.size_known = size
 
     def _source(self, side: Side, origin: Origin | None) -> Source:
         inputs, query = self.inputs, source_query(self.inputs, side)

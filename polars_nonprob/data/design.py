@@ -141,7 +141,7 @@ def build_design(
         alone = (size == 1) & (factor > 0)
         if alone.any():
             where = _places(frame, names, group, alone)
-            factor = _for_lonely(factor, alone, lonely, where, k, clustered)
+            factor = for_lonely(factor, alone, lonely, where, k, clustered)
         centred = alone & (lonely == "center")
         factor = np.where((size > 1) | centred, factor, 0.0)
         stages.append(Stage(unit, parent, size, factor, centred, clustered))
@@ -204,9 +204,10 @@ def _places(frame: pl.DataFrame, names: list[str], group: Integers, chosen: Mask
     return [row[0] if len(row) == 1 else row for row in rows]
 
 
-def _for_lonely(
+def for_lonely(
     factor: Floats, alone: Mask, lonely: Lonely, where: list[Any], stage: int, clustered: bool
 ) -> Floats:
+    """The groups' factors with the allowance for those that are `alone`, or the refusal."""
     unit = "cluster" if clustered else "row"
     if lonely == "error" or (lonely == "average" and alone.all()):
         place = "strata" if stage == 0 else f"clusters of stage {stage}"

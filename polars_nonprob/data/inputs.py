@@ -11,6 +11,7 @@ from polars_nonprob.data.references import (
     Reference,
     Survey,
     Totals,
+    WeightedFile,
     find_margin,
     numeric,
 )
@@ -49,17 +50,17 @@ class Inputs:
         self,
         frame: Frame | Partitions,
         target: ColumnList | None,
-        reference: Reference,
+        reference: Reference | WeightedFile,
         options: CommonOptions,
     ) -> None:
-        if not isinstance(reference, Survey | Population | Totals):
+        if not isinstance(reference, Survey | Population | Totals | WeightedFile):
             raise OptionError(
                 f"reference is a {type(reference).__name__}. Say what it is: "
                 "pn.Survey(frame, weights=...), pn.Population(frame) or pn.Totals(..., size=...)."
             )
         self.schemas: dict[Side, Schema] = {"sample": schema_of(frame, "sample")}
         self.given: dict[Side, Frame | Partitions] = {"sample": frame}
-        if not isinstance(reference, Totals):
+        if isinstance(reference, Survey | Population):
             self.schemas["reference"] = schema_of(reference.frame, "reference")
             self.given["reference"] = reference.frame
         # A DataFrame can be changed in place. Its clone costs nothing, and stays as it is.
@@ -69,7 +70,9 @@ class Inputs:
         self.lazy = not isinstance(frame, pl.DataFrame)
         self.reference, self.options = reference, options
         if isinstance(options.variance, BRR) and (
-            not isinstance(reference, Survey) or reference.replicates
+            reference.replicates
+            if isinstance(reference, Survey)
+            else not isinstance(reference, WeightedFile)
         ):
             raise OptionError(
                 "variance=pn.BRR() makes replicates from a Survey's strata and clusters. For this "
@@ -86,6 +89,15 @@ class Inputs:
         self.resolved: dict[str, Terms] = {}
         self.covariates: list[Variable] = []
         self.own: dict[Side, list[Variable]] = {"sample": list(self.targets), "reference": []}
+        self.clusters = self.keys(options.clusters, "clusters")
+
+    def keys(self, items: ColumnList | None, argument: str) -> list[Variable]:
+        """Resolve columns that group the sample's rows, and have the fit read them."""
+        found = [] if items is None else self.resolver.many(items, argument, "factor")
+        if items is not None and not found:
+            raise OptionError(f"{argument} names no column. Give at least one, or None.")
+        self.own["sample"] += found
+        return found
 
     def terms(self, given: TermsLike, argument: str) -> Terms:
         """Resolve the terms of a model, and add their variables to those that the fit reads."""
@@ -125,6 +137,8 @@ class Inputs:
 
     def require_in_reference(self, terms: Terms, argument: str) -> None:
         """Fail unless the reference can give the totals of these terms."""
+        if isinstance(self.reference, WeightedFile):
+            raise self.reference.refusal("Comparing terms")
         if not isinstance(self.reference, Totals):
             for variable in terms.variables:
                 variable.dtype(self.schemas["reference"], "reference")
@@ -147,6 +161,8 @@ class Inputs:
 
     def require_rows(self, purpose: str, instead: str | None = None) -> None:
         """Fail if the reference is only totals, and offer what works with them `instead`."""
+        if isinstance(self.reference, WeightedFile):
+            raise self.reference.refusal(purpose)
         if isinstance(self.reference, Totals):
             raise OptionError(
                 f"{purpose} needs the reference's rows, which Totals does not have. Use a Survey "

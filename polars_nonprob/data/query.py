@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from polars_nonprob.data.inputs import Inputs
-from polars_nonprob.data.references import Survey, Totals
+from polars_nonprob.data.references import Population, Survey
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import Chunk, Dictionary, Segment
 from polars_nonprob.data.variables import Field, Schema, Side, Variable, column, is_text
@@ -129,7 +129,7 @@ def source_query(inputs: Inputs, side: Side) -> Query:
     reference, schema = inputs.reference, inputs.schemas[side]
     if side == "sample":
         return model_query(inputs, side, schema, inputs.case_weights, inputs.own[side])
-    assert not isinstance(reference, Totals)
+    assert isinstance(reference, Survey | Population)
     weight = reference.design().weights if isinstance(reference, Survey) else reference.counts()
     return model_query(inputs, side, schema, weight, inputs.own[side])
 

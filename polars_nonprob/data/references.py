@@ -301,6 +301,27 @@ def _from_frame(frame: Frame) -> Margins:
     }
 
 
+class WeightedFile:
+    """Stands in for the reference of a sample that has its weights, and names their columns."""
+
+    weights: Variable
+    strata: list[Variable]
+
+    def __init__(self, lonely: Lonely) -> None:
+        self.lonely = lonely
+
+    def refusal(self, purpose: str) -> OptionError:
+        """The error for something that compares the sample with a reference."""
+        return OptionError(
+            f"{purpose} needs a reference, and weighted() has none. To compare the file with one, "
+            "or weight it further, use calibrate(..., base_weights=..., reference=...)."
+        )
+
+    def __repr__(self) -> str:
+        strata = "".join(f", in strata of {variable.name!r}" for variable in self.strata)
+        return f"none: weighted by {self.weights.name!r}{strata}"
+
+
 def numeric(variable: Variable, resolver: Resolver, argument: str) -> Variable:
     """Require a numeric type of a column of weights or counts."""
     dtype = variable.dtype(resolver.schema, resolver.where)

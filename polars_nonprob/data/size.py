@@ -31,13 +31,17 @@ class Size(NamedTuple):
     known: bool
 
 
+def are_normalised(mean: float, below_one: float) -> bool:
+    """Whether weights with this mean, and this share of them below 1, cannot count units."""
+    return mean < 1.001 or (mean < _MOST_NORMALISED and below_one > 0.02)
+
+
 def why_normalised(design: Design, sample: float, covariates: Iterable[Covariate]) -> str | None:
     """What shows that a survey's weights are not numbers of units, if anything does."""
     weights = design.weight[design.weight > 0]
     mean, below_one = weights.mean(), (weights < 0.999).mean()
-    if mean < 1.001 or (
-        mean < _MOST_NORMALISED
-        and (below_one > 0.02 or why_too_small(weights.sum(), sample, covariates))
+    if are_normalised(mean, below_one) or (
+        mean < _MOST_NORMALISED and why_too_small(weights.sum(), sample, covariates)
     ):
         return f"The survey weights average {mean:.3g}, as normalised ones do."
     return None

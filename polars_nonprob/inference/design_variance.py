@@ -55,20 +55,34 @@ class DesignVariance:
         exact : (replicates, estimates)
             What replicate weights change directly, where not NaN, to use instead of ``K @ own``.
         """
-        totals, signs = self.rows @ basis, self.signs[:, None]
+        totals = self.rows @ basis
         direct = None if own is None else self.rows @ own
         if direct is not None and exact is not None:
             direct = sparse.csr_array(np.where(np.isnan(exact), direct.toarray(), exact))
-        if mix is None:
-            totals = totals if direct is None else totals + direct.toarray()
-            terms = signs * totals**2
-            variance = terms.sum(axis=0)
-            return np.where(variance > 1e-13 * np.abs(terms).sum(axis=0), variance, 0.0)
-        variance = ((totals.T @ (signs * totals) @ mix) * mix).sum(axis=0)
-        if direct is not None:
-            variance += direct.multiply(direct).T @ self.signs
-            variance += 2 * ((direct.T @ (signs * totals)) * mix.T).sum(axis=1)
-        return np.maximum(variance, 0.0)
+        return signed_squares(self.signs, direct, totals, mix)
+
+
+def signed_squares(
+    signs: Floats, direct: sparse.sparray | None, totals: Floats, mix: Floats | None
+) -> Floats:
+    """Σ sign × z² for each column of z = `direct` + `totals` @ `mix`, and no less than 0."""
+    variance, size = squares_and_size(signs, direct, totals, mix)
+    return np.where(variance > 1e-13 * size, variance, 0.0)
+
+
+def squares_and_size(
+    signs: Floats, direct: sparse.sparray | None, totals: Floats, mix: Floats | None
+) -> tuple[Floats, Floats]:
+    """That sum, whatever its sign, and the size of the terms that cancel in it."""
+    if mix is None:
+        squares = (totals if direct is None else totals + direct.toarray()) ** 2
+        return signs @ squares, np.abs(signs) @ squares
+    signed = signs[:, None] * totals
+    variance = ((totals.T @ signed @ mix) * mix).sum(axis=0)
+    if direct is not None:
+        variance += direct.multiply(direct).T @ signs
+        variance += 2 * ((direct.T @ signed) * mix.T).sum(axis=1)
+    return variance, np.zeros_like(variance)
 
 
 def _around_the_mean(stage: Stage, groups: sparse.csr_array) -> sparse.csr_array:

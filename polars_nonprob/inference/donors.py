@@ -8,6 +8,8 @@ and with e_j an estimate of its noise, the donors add
 The second part is taken out because the sandwich has it already: it treats the imputed values as
 data, noise included. Where a donor's y also enters directly, with the weight α_j, as in a doubly
 robust estimate, 2 Σ_j α_j K_j e_j² is added.
+
+With clusters, each K_j e_j joins its cluster's total in the sandwich instead.
 """
 
 from __future__ import annotations
@@ -21,6 +23,7 @@ import numpy as np
 
 from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.domains import Domains
+from polars_nonprob.data.sampling import Nesting
 from polars_nonprob.data.table import Chunk, Table, Tables
 from polars_nonprob.data.variables import Side
 from polars_nonprob.errors import OptionError
@@ -62,6 +65,7 @@ class Exposure:
     combine: Callable[[Any, int], Any]
 
     restricted: Callable[[Answers], Table]
+    clusters: Nesting | None
 
     def among(self, answers: Answers | None) -> Exposure:
         """The same for a model of the rows that answered, since no other has a slope in it."""
@@ -80,9 +84,19 @@ def _times_count(factor: Reader, chunk: Chunk) -> Floats:
 
 @dataclass
 class DonorTerms:
-    """What donors add to the sample's variance, and to D and Σ a ψ for a bias correction."""
+    """What donors add to the sample's variance, and to D and Σ a ψ for a bias correction.
+
+    Attributes
+    ----------
+    twice
+        Σ c² e², which is taken out of `variance` already.
+    totals : sparse (clusters, estimates)
+        Σ √(1 − π) K e, if the sample has clusters.
+    """
 
     variance: Floats
+    twice: Floats
+    totals: Any = None
     derivative: dict[Block, Floats] = field(default_factory=dict)
     cross: dict[Block, Floats] = field(default_factory=dict)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from polars_nonprob.data.table import Chunk, ones
 from polars_nonprob.kernels.jit import Floats, Mask
-from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.curves import Curve, Values
 from polars_nonprob.solve.equations import Block, RowTerms
 from polars_nonprob.solve.solver import Solver
 
@@ -20,6 +20,16 @@ def sampling_factor(weight: Curve | None, chunk: Chunk) -> Floats:
     if weight is None:
         return ones(chunk.size)
     return 1 - 1 / np.maximum(weight.at(chunk).value, 1.0)
+
+
+@dataclass(frozen=True)
+class Unsampled(Curve):
+    """`sampling_factor` as a curve."""
+
+    weight: Curve | None
+
+    def compute(self, chunk: Chunk) -> Values:
+        return Values(sampling_factor(self.weight, chunk), {})
 
 
 @dataclass(frozen=True)
@@ -83,14 +93,14 @@ def coupling(stack: StackedEquations, chunk: Chunk) -> Floats:
 def meat_of(
     stack: StackedEquations,
     pairs: Sequence[tuple[Block, Block]],
-    weight: Curve | None,
+    factor: Curve,
     chunk: Chunk,
 ) -> list[Floats]:
     """Σ (1 − π) ψ ψᵀ for pairs of blocks."""
     if not pairs:
         return []
     scores = chunk.memo("scores", lambda: stack.scores(chunk))
-    scale = chunk.count * sampling_factor(weight, chunk)
+    scale = chunk.count * factor.at(chunk).value
     return [
         chunk[j.columns].cross(chunk[k.columns], scale, scores[j] * scores[k])[0]
         if j in scores and k in scores

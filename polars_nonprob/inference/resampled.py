@@ -11,7 +11,6 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from polars_nonprob.data.keys import RowKeys
-from polars_nonprob.data.references import Reference
 from polars_nonprob.data.table import Tables
 from polars_nonprob.errors import ResourceError, warn
 from polars_nonprob.inference.domain_estimates import DomainEstimates
@@ -83,7 +82,7 @@ class Resampled(Variance):
         finer = RowKeys([*(domains.factors if estimates.in_sample else ()), *estimates.columns])
         return self.replicator(solution).run(compute, estimates.view, finer, estimates.further)
 
-    def review_export(self, reference: Reference, result: str) -> None:
+    def review_export(self, reference: object, result: str) -> None:
         """Warn if the replicates by themselves give another variance than `spread` does."""
 
     def spread(

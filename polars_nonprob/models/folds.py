@@ -7,14 +7,16 @@ from functools import partial
 
 import numpy as np
 
+from polars_nonprob.data.dataset import Dataset
 from polars_nonprob.data.design import Design, in_fixed_order
 from polars_nonprob.data.groups import count_of, encoded
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Layout
+from polars_nonprob.data.sampling import Nesting
 from polars_nonprob.data.table import Chunk, Encoder, GivenWeights, Reweighting, Table
 from polars_nonprob.errors import InputError
 from polars_nonprob.kernels.hashing import hash_rows
-from polars_nonprob.kernels.jit import Floats, Hashes
+from polars_nonprob.kernels.jit import Floats, Hashes, Integers
 from polars_nonprob.models.curves import Response
 from polars_nonprob.models.outcome.glm import response_moments
 from polars_nonprob.solve.solver import Solver
@@ -73,10 +75,35 @@ class _Even:
         return np.full((self.folds, chunk.size), 1 / self.folds)
 
 
-def sample_folds(table: Table, keys: FoldKeys, rows: RowKeys, folds: int) -> Reweighting:
+@dataclass(frozen=True)
+class ByCluster:
+    """Holds out whole clusters, which are dealt evenly at random."""
+
+    clusters: Nesting
+    fold: Integers
+    folds: int
+
+    @classmethod
+    def of(cls, clusters: Nesting, folds: int, seed: int) -> ByCluster:
+        """Deal them."""
+        if clusters.count < folds:
+            raise InputError(
+                f"folds={folds} is too many for a sample of {clusters.count} clusters, which "
+                "folds keep whole. Lower folds."
+            )
+        order = np.random.default_rng([seed, folds, 2]).permutation(clusters.count)
+        return cls(clusters, order % folds, folds)
+
+    def __call__(self, chunk: Chunk) -> Floats:
+        return (self.fold[chunk[self.clusters]] == np.arange(self.folds)[:, None]) * 1.0
+
+
+def sample_folds(table: Table, keys: FoldKeys, data: Dataset, folds: int) -> Reweighting:
     """The (folds, rows) share of each row that each fold holds out."""
+    if data.sampling.clusters is not None:
+        return ByCluster.of(data.sampling.clusters, folds, keys.seed)
     if not table.collapsed and table.rows > _MOST_DEALT_TOGETHER:
-        return _ByRow(rows, folds, keys.seed)
+        return _ByRow(data.keys["sample"], folds, keys.seed)
     found, counts = table.gather(partial(_keyed, keys))
     distinct, cell = np.unique(found, return_inverse=True)
     return GivenWeights.on(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -14,6 +14,7 @@ from polars_nonprob.options.variance import Resampling, VarianceMethod
 
 Nulls: TypeAlias = Literal["error", "drop", "indicator"]
 TargetNulls: TypeAlias = Literal["skip"]
+Keys: TypeAlias = str | pl.Expr | Sequence[str | pl.Expr] | None
 Start: TypeAlias = (
     Mapping[str, float] | Mapping[str, Mapping[str, float]] | pl.DataFrame | pl.LazyFrame | None
 )
@@ -25,6 +26,7 @@ class Common(TypedDict, total=False):
     variance: VarianceMethod
     pop_size: float | None
     case_weights: str | pl.Expr | None
+    clusters: Keys
     nulls: Nulls
     target_nulls: TargetNulls | None
     seed: int
@@ -42,6 +44,7 @@ class CommonOptions:
     variance: VarianceMethod = "analytic"
     pop_size: float | None = None
     case_weights: str | pl.Expr | None = None
+    clusters: Keys = None
     nulls: Nulls = "error"
     target_nulls: TargetNulls | None = None
     seed: int = 0

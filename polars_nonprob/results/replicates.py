@@ -134,7 +134,7 @@ def _batches(
 
     def weigh(batch: Batch, solution: Solution) -> Floats:
         chunk, drawn = batch.chunk, batch.counted
-        draw = export.next_rows(chunk[solution.data.keys["sample"]][drawn], chunk.count[0][drawn])
+        draw = export.next_rows(chunk, drawn)
         work = partial(_weights, solution, variance.replicator(solution), chunk, drawn, draw)
         return np.concatenate(
             on_own_thread(lambda: list(ordered(work, variance.replicator(solution).batches)))

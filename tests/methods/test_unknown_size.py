@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 d = pl.col("d")
 NORMALISED = d / d.mean()
+REFERENCED = [name for name, entry in CATALOGUE.items() if entry.referenced]
 
 
 def solved(fit, message="average 1, as normalised"):
@@ -24,7 +25,7 @@ def solved(fit, message="average 1, as normalised"):
     return fit
 
 
-@pytest.mark.parametrize("name", [name for name in CATALOGUE if name != "heckman"])
+@pytest.mark.parametrize("name", [name for name in REFERENCED if name != "heckman"])
 def test_every_estimator_gives_the_limit(name):
     case, entry = make_case(name), CATALOGUE[name]
     options = {"trim": pn.Trim(2, relative=True)} if name == "trimmed" else {}
@@ -52,7 +53,7 @@ def test_every_estimator_gives_the_limit(name):
         assert 0 < resampled.mean()["se"].item() < 4 * fit.mean()["se"].item()
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize("name", REFERENCED)
 def test_the_remedies_give_the_fit_of_the_true_weights(name):
     case = make_case(name)
     size, survey = case.rows["d"].sum(), World.design(case.rows.with_columns(NORMALISED))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from polars_nonprob.data.keys import RowKeys
+from polars_nonprob.data.sampling import Nesting
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import Chunk, Encoder, GivenWeights, Reweighting, Table
 from polars_nonprob.inference.influence import sampling_factor
@@ -127,3 +128,23 @@ class _Drawing:
         weights = self.scheme.weights(drawn, units.counts, units.factor)
         self._store.put(index, weights)
         return weights
+
+
+class ClusterDraws:
+    """One draw for each cluster, which moves each of its rows by √(1 − π) times as much."""
+
+    def __init__(self, clusters: Nesting, factor: SamplingFactor) -> None:
+        self.clusters, self.factor, each = clusters, factor, np.ones(clusters.count)
+        self._units = Units(each, each, 0, np.array([each.sum()]))
+
+    def reweighting(self, scheme: Scheme, replicates: Sequence[int]) -> Reweighting:
+        """The weights of a batch of replicates."""
+        units = self._units
+        drawn = np.array([scheme.draw(replicate, units) for replicate in replicates])
+        changes = scheme.weights(drawn, units.counts, units.factor) - 1
+        return partial(_moved, self.clusters, self.factor, changes)
+
+
+def _moved(clusters: Nesting, factor: SamplingFactor, changes: Floats, chunk: Chunk) -> Floats:
+    moves = np.sqrt(chunk[factor]) * changes.take(chunk[clusters], axis=1)
+    return chunk.count * np.maximum(1 + moves, 0.0)

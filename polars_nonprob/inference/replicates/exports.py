@@ -9,10 +9,10 @@ import numpy as np
 
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import InputError
-from polars_nonprob.inference.replicates.draws import Cells, RowDraws
+from polars_nonprob.inference.replicates.draws import Cells, ClusterDraws, RowDraws
 from polars_nonprob.inference.replicates.replicator import Replicator
 from polars_nonprob.inference.replicates.sample import Units
-from polars_nonprob.kernels.jit import Floats, Hashes
+from polars_nonprob.kernels.jit import Floats, Hashes, Mask
 
 Draw = Callable[[int], Floats]
 
@@ -29,11 +29,14 @@ class RowExport:
             self._used = np.zeros(self._cells.keys.size)
             self._left: dict[int, Floats] = {}
 
-    def next_rows(self, keys: Hashes, counts: Floats) -> Draw:
-        """A function from a replicate to the weights of the next rows that the fit used.
+    def next_rows(self, chunk: Chunk, used: Mask) -> Draw:
+        """A function from a replicate to the weights of the next rows that the fit `used`.
 
         It must be called once for every replicate before the rows after these.
         """
+        if isinstance(draws := self._draws, ClusterDraws):
+            return lambda r: draws.reweighting(self._scheme, [r])(chunk)[0, used]
+        keys, counts = chunk[self._keys][used], chunk.count[0][used]
         if not keys.size:
             return lambda replicate: counts
         self._position += 1
@@ -43,6 +46,8 @@ class RowExport:
 
     def finish(self) -> None:
         """Fail unless all the fit's rows have passed."""
+        if isinstance(self._draws, ClusterDraws):
+            return
         if self._cells is None:
             if self._position != len(self._table.segments):
                 _changed()

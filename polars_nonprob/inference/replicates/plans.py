@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from polars_nonprob.data.design import Design
 from polars_nonprob.inference.replicates import survey
 from polars_nonprob.inference.replicates.sample import (
+    Division,
     GammaBootstrap,
     GroupJackknife,
     PlainBootstrap,
     Scheme,
+    Units,
 )
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.options.variance import BRR, Jackknife, MiniBootstrap, Resampling
@@ -100,3 +102,33 @@ def _jackknife(method: Jackknife, design: Design | None, size: float, seed: int)
     else:
         changes = survey.DeleteGroup(design, seed, method.groups)
     return ReplicatePlan(np.concatenate([scales, changes.scales]), scheme, design, changes, groups)
+
+
+@dataclass(frozen=True)
+class _AsSurvey:
+    """A survey's replicates, for the clusters of a sample that was drawn like one."""
+
+    changes: survey.Changes
+    shrink: float
+
+    def draw(self, replicate: int, units: Units) -> Floats:
+        return 1 + self.shrink * self.changes(replicate)
+
+    def divide(self, replicate: int, units: Units, drawn: Floats, division: Division) -> Floats:
+        return drawn[division.parent] * division.counts / units.counts[division.parent]
+
+    def weights(self, drawn: Floats, counts: Floats, factor: Floats) -> Floats:
+        return drawn
+
+
+def with_replacement(
+    method: Resampling, design: Design | None, size: float, seed: int
+) -> ReplicatePlan:
+    """The plan for a sample drawn with replacement: the clusters of `design`, or `size` rows."""
+    assert not isinstance(method, MiniBootstrap)
+    plan = make_plan(replace(method, fpc=False), design, size, seed)
+    if plan.changes is not None:
+        scheme = _AsSurvey(plan.changes, plan.shrink)
+        return ReplicatePlan(plan.scales[plan.first :], scheme, None, None, 0, plan.shrink)
+    gain = 1.0 if isinstance(method, Jackknife) else size / max(size - 1, 1)
+    return replace(plan, scales=gain * plan.scales)

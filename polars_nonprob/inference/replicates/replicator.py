@@ -14,8 +14,14 @@ from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk, GivenWeights, Table, Tables
 from polars_nonprob.data.threads import on_foreign_thread, on_own_thread, ordered, progress_bar
 from polars_nonprob.errors import ConvergenceError, InputError, warn
-from polars_nonprob.inference.replicates.draws import CellDraws, Cells, RowDraws, SamplingFactor
-from polars_nonprob.inference.replicates.plans import ReplicatePlan, make_plan
+from polars_nonprob.inference.replicates.draws import (
+    CellDraws,
+    Cells,
+    ClusterDraws,
+    RowDraws,
+    SamplingFactor,
+)
+from polars_nonprob.inference.replicates.plans import ReplicatePlan, make_plan, with_replacement
 from polars_nonprob.inference.replicates.sample import GammaBootstrap
 from polars_nonprob.kernels.jit import Floats, Hashes, Mask
 from polars_nonprob.models.curves import Curve
@@ -35,7 +41,7 @@ class Weighting:
 
     tables: Tables
     plan: ReplicatePlan
-    draws: CellDraws | RowDraws
+    draws: CellDraws | ClusterDraws | RowDraws
 
     def __call__(self, replicates: Sequence[int]) -> Tables:
         sample = self.tables.sample.reweighted(self.draws.reweighting(self.plan.sample, replicates))
@@ -85,14 +91,15 @@ class Replicator:
     ) -> None:
         self.full, self.method, self.progress, self._bootstrap = solver, method, progress, bootstrap
         data, base, self._solve = solver.data, solver.data.base, solve
-        if isinstance(method, Jackknife) and not base.readings["sample"].profile.whole_weights:
+        clusters, whole = data.sampling.clusters, base.readings["sample"].profile.whole_weights
+        if isinstance(method, Jackknife) and not whole and clusters is None:
             raise InputError(
                 "pn.Jackknife leaves out whole units, but case_weights has fractions. Use "
                 "pn.Bootstrap, or the analytic variance."
             )
-        self._factor = SamplingFactor(weight if method.fpc else None)
+        self._factor = SamplingFactor(weight if method.fpc and not data.sampling.strata else None)
         self.cells = None
-        if base.tables.sample.collapsed:
+        if base.tables.sample.collapsed and clusters is None:
             self.cells = Cells(base.tables.sample, data.keys["sample"], self._factor)
         self.base = self._weighting(base, RowKeys([]))
         self.plan = self.base.plan
@@ -110,9 +117,14 @@ class Replicator:
         if design is not None:
             (keys,) = tables.reference.gather(partial(_keys, data.keys["reference"]))
             design = in_fixed_order(design, keys)
-        plan = make_plan(
-            self.method, design, data.size["sample"], self.full.control.seed, self._bootstrap
-        )
+        sampling, seed = data.sampling, self.full.control.seed
+        units = sampling.units(data.size["sample"])
+        if sampling.strata is None:
+            plan = make_plan(self.method, design, units, seed, self._bootstrap)
+        else:
+            plan = with_replacement(self.method, sampling.design, units, seed)
+        if sampling.clusters is not None:
+            return Weighting(tables, plan, ClusterDraws(sampling.clusters, self._factor))
         if self.cells is not None and tables.sample.rows <= _MOST_SHARED and tables.sample.local:
             return Weighting(tables, plan, CellDraws(self.cells, tables.sample, finer))
         return Weighting(tables, plan, RowDraws(tables.sample, self._factor))

@@ -100,7 +100,7 @@ def _first_step(
             "base_weights is an ipw fit of another frame. Make both fits from the same frame "
             "object, with all the columns that either needs."
         )
-    for name in ("case_weights", "nulls", "seed"):
+    for name in ("case_weights", "clusters", "nulls", "seed"):
         earlier, now = getattr(fit._analysis.options, name), getattr(options, name)
         if not _same(earlier, now):
             raise OptionError(

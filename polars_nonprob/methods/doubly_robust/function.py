@@ -103,6 +103,8 @@ def doubly_robust(
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).
     case_weights
         Frequencies: a row of weight 2 counts exactly as two rows.
+    clusters
+        Columns that together identify groups of dependent sample rows, such as households.
     nulls
         ``"error"``; ``"drop"`` to leave out rows with a null or NaN in a used column; or
         ``"indicator"`` to give missing covariates model columns of their own.

@@ -13,6 +13,7 @@ from scipy import sparse
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk
+from polars_nonprob.inference.clustered import group_totals
 from polars_nonprob.inference.donors import DonorTerms, Exposure, Reader, domain_of
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.sums import weighted_sums
@@ -95,10 +96,30 @@ def loess_terms(curves: list[Smoothed], exposure: Exposure) -> DonorTerms:
     ]
     gamma, direct, twice = (np.sum(parts, axis=0) for parts in zip(*found, strict=True))
     gamma, direct = (exposure.combine(np.moveaxis(array, -1, 0), -1) for array in (gamma, direct))
-    variance = 2 * (gamma * direct).sum(axis=(1, 2, 3)) - exposure.combine(twice, 1)
+    twice = exposure.combine(twice, 1)
+    variance = 2 * (gamma * direct).sum(axis=(1, 2, 3)) - twice
     for (a, b), moment in moments.items():
         moment = moment.reshape(-1, grid.terms, grid.terms)
         variance += (1 + (a != b)) * np.einsum(
             "gbi,bij,gbj->g", gamma[:, a], moment, gamma[:, b], optimize=True
         )
-    return DonorTerms(variance)
+    return DonorTerms(variance, twice, _by_cluster(curves, exposure, gamma))
+
+
+def _noise_terms(curves: list[Smoothed], factor: Reader, chunk: Chunk) -> tuple[Any, ...]:
+    """√(1 − π) e φ, as (responses × terms, rows), and the bins."""
+    grid, root = curves[0].surfaces[0].grid, np.sqrt(factor(chunk))
+    terms = np.vstack([root * _noise(curve, chunk) * grid.basis(chunk) for curve in curves])
+    return np.zeros((0, chunk.size)), terms, grid.bins(chunk).astype(np.int64)
+
+
+def _by_cluster(curves: list[Smoothed], exposure: Exposure, gamma: Floats) -> Any:
+    """Σ √(1 − π) K e in each cluster, for (estimates, responses, bins, terms) γ."""
+    if (clusters := exposure.clusters) is None:
+        return None
+    size = 24 * clusters.count * len(gamma)
+    require_memory(size, "The loess variance of so many clusters and domains", "use pn.Bootstrap")
+    terms, bins = partial(_noise_terms, curves, exposure.factor), gamma.shape[2]
+    found = group_totals(exposure.tables.sample, clusters, terms, 0, bins)
+    pull = gamma.swapaxes(2, 3).reshape(len(gamma), -1).T
+    return sparse.csr_array(np.vstack([sparse.hstack(part.by_domain) @ pull for part in found]))

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from polars_nonprob.data.domains import Domains
-from polars_nonprob.data.groups import Directory, count_of
+from polars_nonprob.data.groups import Directory, count_of, encoded
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.sampling import Nesting
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.inference.donors import (
@@ -82,8 +83,10 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
         serves[matrix.indices] = True
     used = np.flatnonzero(serves)
     indirect, direct = ([exposure.combine(m[:, used], -1) for m in ms] for ms in (indirect, direct))
-    members = _Members(donations, used, exposure.factor)
-    terms = DonorTerms(np.zeros(indirect[0].shape[0]))
+    members = _Members(donations, used, exposure)
+    terms = DonorTerms(*np.zeros((2, indirect[0].shape[0])))
+    if (clusters := exposure.clusters) is not None:
+        terms.totals = sum(members.by_cluster(a, clusters) @ m.T for a, m in enumerate(indirect))
     for a, b in itertools.product(range(len(donations)), repeat=2):
         noise = members.covariance(a, b) / members.units**2
         both = indirect[a].multiply(indirect[b] + 2 * direct[b])
@@ -91,7 +94,7 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
         for point, domain, counted, slopes, shares in rows.values():
             own = shares[a][:, used].multiply(shares[b][:, used]) @ noise
             twice = np.bincount(domain, counted * slopes[a] * slopes[b] * own[point], count)
-            terms.variance -= exposure.combine(twice, 1)
+            terms.twice += exposure.combine(twice, 1)
         if (model := donations[b].model) is not None:
             (block,) = model.blocks
             scaled = indirect[a] @ sparse.diags_array(noise * members.units)
@@ -103,13 +106,15 @@ def matching_terms(donations: list[Donation], exposure: Exposure) -> DonorTerms:
             (block,) = model.blocks
             rates = sparse.diags_array(members.rate(model))
             terms.derivative[block] = -(matrix @ rates @ members.columns(block.columns))
+    terms.variance -= terms.twice
     return terms
 
 
 class _Members:
     """The rows of the donor points that an estimate uses, and the noise in their responses."""
 
-    def __init__(self, donations: list[Donation], used: Integers, factor: Reader) -> None:
+    def __init__(self, donations: list[Donation], used: Integers, exposure: Exposure) -> None:
+        factor, self._clustered = exposure.factor, exposure.clusters is not None
         donors = donations[0].matches.neighbours.donors
         # A response that the fit did not read has a table with more columns, which serves all.
         further = [d.table for d in donations if d.table.segments is not donors.segments]
@@ -122,7 +127,7 @@ class _Members:
         self._rows, self._dense = rows, dict[Columns, Floats]()
         weight = groups.rows(table, count_of)[0]
         self.units = donations[0].matches.neighbours.weight[0][used]
-        self._scale = weight[rows] * groups.rows(table, factor)[0][rows]
+        self._count, self._factor = weight[rows], groups.rows(table, factor)[0][rows]
         self._noise = [self._estimated(donation, weight) for donation in donations]
 
     def _estimated(self, donation: Donation, weight: Floats) -> Floats:
@@ -134,6 +139,11 @@ class _Members:
         )
         if donation.corrected:
             return y[self._rows]
+        if self._clustered:
+            # Near donors may share a cluster, whose noise would cancel in their differences.
+            assert donation.model is not None
+            fitted = groups.rows(self._table, partial(replicate_values, donation.model))[0]
+            return (y - fitted)[self._rows]
         own, units = y[self._rows], self.units[self._point]
         noise = (own - means[self._used][self._point]) * np.sqrt(units / np.maximum(units - 1, 1))
         alone = np.flatnonzero(self.units < 2)
@@ -156,9 +166,14 @@ class _Members:
 
     def covariance(self, a: int, b: int) -> Floats:
         """Σ (1 − π) e_a e_b over each point's units."""
-        return np.bincount(
-            self._point, self._scale * self._noise[a] * self._noise[b], self._used.size
-        )
+        products = self._count * self._factor * self._noise[a] * self._noise[b]
+        return np.bincount(self._point, products, self._used.size)
+
+    def by_cluster(self, a: int, clusters: Nesting) -> Any:
+        """Σ √(1 − π) e over each cluster's units at each point, over all the point's units."""
+        cluster = self._groups.rows(self._table, partial(encoded, clusters))[self._rows]
+        shares = self._count * np.sqrt(self._factor) * self._noise[a] / self.units[self._point]
+        return sparse.csr_array((shares, (cluster, self._point)), (clusters.count, self._used.size))
 
     def rate(self, model: Curve) -> Floats:
         """The slope of a model's prediction in its linear predictor, at each point."""

@@ -168,6 +168,12 @@ def _matching(
         grid = _K_GRID if settings.k_grid is None else settings.k_grid
         ks = sorted(set(grid)) if settings.k == "min_variance" else [int(settings.k)]
         chosen = Settings(tuple(ks), *shared, observed=observed)
+    regression = isinstance(settings, PMM) and (settings.model is None or chosen.observed)
+    if inputs.clusters and variance is not None and not (regression or settings.bias_correction):
+        raise OptionError(
+            "With clusters=, the variance of matching needs residuals from a regression, because "
+            "a donor's nearest others may share its cluster. Give the model bias_correction=True."
+        )
     if settings.ties == "random":
         # Equal rows of the reference must draw apart, so they may not collapse into one cell.
         inputs.column(pl.int_range(pl.len()).alias("row"), "reference", "ties")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polars_nonprob.data.references import Reference, Survey
+from polars_nonprob.data.references import Survey
 from polars_nonprob.errors import warn
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Spread
@@ -40,7 +40,7 @@ class FlooredBootstrap(Resampled):
         draws = found.value + (found.draws - found.value) * stretch
         return in_proportion(replace(found, draws=draws), least, linear)
 
-    def review_export(self, reference: Reference, result: str) -> None:
+    def review_export(self, reference: object, result: str) -> None:
         if not isinstance(reference, Survey):
             warn(
                 f"{result}: replicates of matching to a Population vary too little, above all "

@@ -30,6 +30,11 @@ def goodness_of_fit(analysis: Analysis) -> Frame:
             "goodness_of_fit() models one target, and selection has "
             f"{listing(variable.name for variable in drivers)}. Keep one of them in selection."
         )
+    if analysis.inputs.clusters:
+        raise OptionError(
+            "goodness_of_fit() takes the rows as independent, so with clusters= it would reject "
+            "too often. Test a fit of one row from each cluster, without clusters=."
+        )
 
     def build(solution: Solution) -> pl.DataFrame:
         from scipy.special import chdtrc

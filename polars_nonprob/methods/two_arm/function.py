@@ -94,6 +94,8 @@ def two_arm(
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).
     case_weights
         Frequencies: a row of weight 2 counts exactly as two rows.
+    clusters
+        Refused, since the posterior takes the rows as independent.
     nulls
         ``"error"``; ``"drop"`` to leave out rows with a null or NaN in a used column; or
         ``"indicator"`` to give missing covariates model columns of their own.
@@ -135,6 +137,10 @@ def two_arm(
         start=options.start,
         tol=options.tol != CommonOptions.tol and options.tol,
         max_iter=options.max_iter != CommonOptions.max_iter and options.max_iter,
+    )
+    checks.unused(
+        "to two_arm, whose posterior takes the rows as independent, but to ipw(method='two_arm')",
+        clusters=options.clusters,
     )
     count = _imputations(imputations, draws * chains, options.variance)
     terms = inputs.terms(selection, "selection")

@@ -24,7 +24,7 @@ from polars_nonprob.errors import InputError, counted, require, warn
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
 from polars_nonprob.models.chaining import column_totals
 from polars_nonprob.models.curves import AtMost, Curve, Response, Values
-from polars_nonprob.models.folds import FoldKeys, deal
+from polars_nonprob.models.folds import ByCluster, FoldKeys, deal
 from polars_nonprob.models.outcome.model import OutcomeModel
 from polars_nonprob.models.overlap import review_weights, summarise
 from polars_nonprob.models.selection.model import SelectionModel
@@ -72,9 +72,9 @@ class _Units:
     def __init__(
         self, solver: Solver, features: Features, response: Response | None, folds: int
     ) -> None:
-        table = solver.tables.sample
+        table, clusters = solver.tables.sample, solver.data.sampling.clusters
         self.groups = groups = Groups.of(
-            table, RowKeys([*features.parts, *filter(None, [response])])
+            table, RowKeys([*features.parts, *filter(None, [response, clusters])])
         )
         self.x = groups.first(table, partial(encoded, features)).T
         self.y = (
@@ -89,6 +89,8 @@ class _Units:
         units = np.where(self._copied(solver, features), 1.0, self.counts)
         self.shares = np.empty((folds, groups.count))
         self.shares[:, order] = deal(keys[order], units[order], folds, solver.control.seed)
+        if clusters is not None:
+            self.shares = groups.first(table, ByCluster.of(clusters, folds, solver.control.seed))
         copies = np.maximum(np.round(units), 1)
         #: The units that one of the learner's rows stands for, by group.
         self.merged: Integers = np.maximum(np.round(self.counts / copies), 1).astype(np.int64)

@@ -124,7 +124,7 @@ class _Validation:
             table: Table = self.tables[side]
             rows = table.reweighted(None)
             if side == "sample":
-                self.held[side] = sample_folds(rows, keys, solver.data.keys["sample"], folds)
+                self.held[side] = sample_folds(rows, keys, solver.data, folds)
             else:
                 self.held[side] = reference_folds(rows, base.design, keys, folds)
             held, total = table.sum(partial(_held_weight, self.held[side]))

@@ -90,9 +90,10 @@ class EstimateOptions:
 
     def confidence(self, estimates: DomainEstimates) -> Confidence:
         """The intervals' settings, with the design's degrees of freedom or else the sample's."""
-        design, degrees = estimates.view.design, estimates.solution.data.size["sample"] - 1
+        design, data = estimates.view.design, estimates.solution.data
+        degrees = data.sampling.degrees(data.size["sample"])
         if self.interval == "t" and design is not None:
-            degrees = design.degrees
+            degrees = min(design.degrees, degrees) if data.sampling.clusters else design.degrees
             if degrees < 1:
                 raise InputError("The design has no degrees of freedom. Use interval='normal'.")
         return Confidence(

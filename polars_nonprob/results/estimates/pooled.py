@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.covariates import Number, require_number
-from polars_nonprob.data.references import Survey
+from polars_nonprob.data.references import Survey, WeightedFile
 from polars_nonprob.data.variables import Frame, Variable
 from polars_nonprob.errors import InputError, OptionError, counted, warn
 from polars_nonprob.inference.domain_estimates import DomainEstimates
@@ -80,6 +80,8 @@ def pooled(
             f"pooled() needs weights, and this {analysis.estimator.name} fit has none. Use an "
             "estimator that weights the sample, such as ipw."
         )
+    if isinstance(inputs.reference, WeightedFile):
+        raise inputs.reference.refusal("pooled()")
     if not isinstance(inputs.reference, Survey):
         raise OptionError(
             "pooled() needs a Survey that has the targets too, and the reference is "

@@ -84,7 +84,7 @@ class _Unpickler(pickle.Unpickler):
 
 def stored(analysis: Analysis, arguments: Mapping[str, Any]) -> dict[str, Any] | None:
     """What there is to keep of an analysis besides its call."""
-    given = arguments["frame"], getattr(arguments["reference"], "frame", None)
+    given = arguments["frame"], getattr(arguments.get("reference"), "frame", None)
     frames = [frame for frame in given if frame is not None]
 
     def write(solution: Solution) -> dict[str, Any]:
