@@ -112,16 +112,15 @@ def model_query(
 ) -> Query:
     """The query for a fit's covariates, and for variables of its `own` that may not be null.
 
-    Only targets may be, if they are skipped.
+    Only targets may be, if they are skipped, and factors in which null is a level.
     """
-    skipped = inputs.skipped if side == "sample" else []
+    free = {*(inputs.skipped if side == "sample" else []), *inputs.null_levels}
     query = Query(side, schema, {}, weight).adding([*inputs.covariates, *own])
-    modelled, required = (
-        frozenset(map(query.field, inputs.covariates)),
-        [query.field(v) for v in own if v not in skipped],
-    )
-    strict = frozenset() if inputs.options.nulls == "indicator" else modelled
-    return replace(query, required=strict.union(required), modelled=modelled)
+    modelled = frozenset(map(query.field, inputs.covariates))
+    strict = [v for v in inputs.covariates if v not in inputs.null_levels]
+    strict = [] if inputs.options.nulls == "indicator" else strict
+    required = frozenset(map(query.field, [*strict, *(v for v in own if v not in free)]))
+    return replace(query, required=required, modelled=modelled)
 
 
 def source_query(inputs: Inputs, side: Side) -> Query:

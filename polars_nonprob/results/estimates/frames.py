@@ -33,6 +33,7 @@ from polars_nonprob.models.curves import Indicator
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Bootstrap, Interval
 from polars_nonprob.results.analysis import Analysis
+from polars_nonprob.results.estimates.shares import review_shares
 
 _NUMBERS = ("estimate", "se", "ci_lower", "ci_upper", "se_sample", "se_reference", "naive")
 ESTIMATES: dict[str, Any] = {**dict.fromkeys(_NUMBERS, pl.Float64), "n": pl.Int64}
@@ -162,6 +163,7 @@ def of_targets(asked: EstimateOptions, kind: str) -> Frame:
         if kind == "total":
             estimates.solution.require_totals("total()")
         spread = asked.spread(estimates, Each(kind, responses))
+        review_shares(asked.analysis, responses, spread.value, kind)
         naive = estimates.naive_of(kind, responses)
         rows = asked.rows(estimates, [response.name for response in responses], spread, naive)
         if kind == "mean" and not asked.grouping.variables:
@@ -220,6 +222,8 @@ def proportion(asked: EstimateOptions, column: Column) -> Frame:
         model = analysis.predictions
         statistic = Shares(responses, rescale=model is not None and not model.linear)
         spread = asked.spread(estimates, statistic)
+        own = [y for y in estimates.solution.responses if y.variable.source == variable.source]
+        review_shares(analysis, own[:1], spread.value[-1:][: len(own)], "mean")
         bounds = asked.confidence(estimates).share_bounds(
             spread, estimates.effective_size(responses[0])
         )
