@@ -127,11 +127,13 @@ def review_case_weights(
     for target in targets:
         if isinstance(target, Number) and _are_shares(target, sample, binomial):
             y, n = f"pl.col({target.name!r})", f"pl.col({weight.name!r})"
+            columns = all(v.plain and v.roots == (v.name,) for v in (weight, target.variable))
+            first = "" if columns else "Add the target and the weight to the frame by these names. "
             warn(
                 f"The target {target.name!r} has values between 0 and 1, and case_weights count "
                 "as frequencies, so all units of a row are taken to have that very value. If it "
-                "is a share of successes, the standard errors are too small. Give the successes "
-                "and the failures a row each: pl.concat(["
+                f"is a share of successes, the standard errors are too small. {first}Give the "
+                "successes and the failures a row each: pl.concat(["
                 f"frame.with_columns(({n} * {y}).round(), pl.lit(1).alias({target.name!r})), "
                 f"frame.with_columns(({n} * (1 - {y})).round(), pl.lit(0).alias({target.name!r}))"
                 "])"

@@ -95,7 +95,7 @@ def test_a_classifier_imputes_probabilities(world):
 def test_refusals(world):
     tree = DecisionTreeClassifier()
     calls = {
-        "Only doubly_robust": lambda: pn.ipw(
+        "doubly_robust, which has an analytic": lambda: pn.ipw(
             world.sample, selection="x", learner=tree, reference=world.survey
         ),
         "not valid for mass_impute": lambda: pn.mass_impute(

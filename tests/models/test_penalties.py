@@ -282,7 +282,7 @@ def test_refusals(noisy):
         "variance=None": lambda: imputation(noisy, pn.Penalty(refit=False)),
         "keep_predictors": lambda: imputation(noisy, pn.Penalty(keep_predictors=True)),
         "no term or column 'm0'": lambda: imputation(noisy, pn.Penalty(keep="m0")).mean(),
-        "needs a fit with a penalty": lambda: imputation(noisy, None).path(),
+        "needs a fit .* with a penalty": lambda: imputation(noisy, None).path(),
         "folds=70 is too many": lambda: pn.ipw(
             noisy.sample, selection="x", penalty=pn.Penalty(folds=70), reference=noisy.survey
         ).path(),

@@ -106,9 +106,9 @@ def overlap(analysis: Analysis, bins: int) -> Frame:
     """The distribution of the propensity in the sample, weighted or not, and in the reference."""
     checks.whole("bins", bins, 1)
     if not analysis.propensities:
+        other = "distances()" if "reference" in analysis.inputs.schemas else "balance()"
         raise OptionError(
-            f"overlap() needs propensities, and {analysis.estimator.name} has none. Use "
-            "distances()."
+            f"overlap() needs propensities, and {analysis.estimator.name} has none. Use {other}."
         )
     require_weights(analysis, "overlap()")
     analysis.inputs.require_rows("overlap()")

@@ -54,8 +54,9 @@ def require_weights(analysis: Analysis, result: str) -> None:
     """Fail unless the fit gives each sample row one weight."""
     estimator = analysis.estimator
     if analysis.weights is None:
+        imputed = "imputed(), or " if "reference" in analysis.inputs.schemas else ""
         raise OptionError(
-            f"{result} needs weights, and this {estimator.name} fit has none. Use imputed(), or "
+            f"{result} needs weights, and this {estimator.name} fit has none. Use {imputed}"
             "an estimator that weights the sample, such as ipw."
         )
     if analysis.weights.by_target and len(analysis.inputs.targets) > 1:
