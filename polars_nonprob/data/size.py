@@ -48,8 +48,9 @@ def why_too_small(size: float, sample: float, covariates: Iterable[Covariate]) -
     opening = f"The totals are for {size:,.10g} units, and the sample has {sample:,.10g}"
     if size <= sample * (1 + 1e-12):
         return f"{opening}."
-    for factor in covariates if size < 2 * sample else ():
-        if isinstance(factor, Factor) and "reference" in factor.weights:
+    for found in covariates if size < 2 * sample else ():
+        factor = found if isinstance(found, Factor) else found.factor
+        if factor is not None and "reference" in factor.weights:
             own, total = factor.weights["sample"], factor.weights["reference"]
             if (over := (own > total * (1 + 1e-12)) & (total > 0)).any():
                 level = factor.labels[over.argmax()]

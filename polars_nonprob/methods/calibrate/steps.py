@@ -12,7 +12,8 @@ from polars_nonprob.arguments.function import analysis
 from polars_nonprob.arguments.selection import require_whole_reference
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.references import Reference, Survey, Totals, numeric
-from polars_nonprob.data.variables import SIDES, Column, ColumnList, Frame, Variable
+from polars_nonprob.data.terms import Terms
+from polars_nonprob.data.variables import SIDES, Column, ColumnList, Frame, Variable, is_text
 from polars_nonprob.errors import OptionError
 from polars_nonprob.methods.ipw import ipw
 from polars_nonprob.options.common import CommonOptions
@@ -48,6 +49,7 @@ class Steps:
     ) -> None:
         self.apart: Inputs | None = None
         self.base: Variable | SelectionModel | None = None
+        self._first: list[Variable] = []
         if not isinstance(base_weights, Fit):
             self._main = self.inputs = Inputs(frame, target, reference, options)
             self.models = list[str]()
@@ -57,6 +59,7 @@ class Steps:
             return
         self.base, first = _first_step(base_weights, frame, target, options)
         self.models = list(first.started)
+        self._first = [*first.inputs.covariates, *first.inputs.own["sample"]]
         self._main = self.inputs = Inputs(frame, target, first.inputs.reference, options)
         _read_too(self.inputs, first.inputs)
         if _same_reference(first.inputs.reference, reference):
@@ -71,6 +74,19 @@ class Steps:
             read = replace(options, variance=None, pop_size=None, progress=False)
             self.inputs = self.apart = Inputs(frame, target, reference, read)
 
+    def allow_nulls(self, terms: Terms, keep: bool) -> None:
+        """With `keep`, make null a level of the factors that no other model uses."""
+        inputs, schema = self.inputs, self.inputs.schemas["sample"]
+        others = [t for argument, t in inputs.resolved.items() if argument != "on"]
+        taken = {v.source for v in [*self._first, *(v for t in others for v in t.variables)]}
+        own = [v for v in terms.variables if v.role != "number" and v.source not in taken]
+        if keep and inputs.options.nulls == "error":
+            inputs.null_levels = self._main.null_levels = set(own)
+        elif not keep:
+            inputs.keepable = self._main.keepable = [
+                v for v in own if v.role == "factor" or _has_levels(v.dtype(schema, "sample"))
+            ]
+
     def analysis(self, estimator: Estimator, started: Sequence[str]) -> Analysis:
         """The analysis of all steps."""
         main = self._main
@@ -81,6 +97,10 @@ class Steps:
             apart.own["sample"] += own + ([] if flagged else main.covariates)
             own += [variable for variable in margins if variable not in own]
         return analysis(main, estimator, started)
+
+
+def _has_levels(dtype: pl.DataType) -> bool:
+    return is_text(dtype) or dtype == pl.Boolean
 
 
 def _first_step(

@@ -213,6 +213,8 @@ class Joint(Nonignorable):
         constraints, nonresponse = self.specification.constraints(full), None
         if self.response is not None and self.totals is not None:
             layout, known = full.data.layout(self.response), KnownTotals(self.totals)
+            if known.stated_size is None:
+                known.scale_to(full.data.size["reference"])
             require_levels(layout, "response model", both_ways=True)
             columns = estimable(full, layout, "response model")
             known.add(layout)
