@@ -126,6 +126,10 @@ class Automatic:
         kish, seen = np.full_like(share, np.nan), events(share, variance)
         if (np.isfinite(variance) & (seen < MANY_EVENTS)).any():
             kish = np.nan_to_num(estimates.effective_size(y))[None]
+        if estimates.solution.data.sampling.clusters is not None:
+            # Domains with events show how much clusters cost those without.
+            found = np.nansum(np.where(seen > 0, spread.sample[row] / size**2 * kish**2, 0.0))
+            kish = kish / np.fmax(found / np.nansum(share * (1 - share) * kish), 1.0)
         if "sample" not in estimates.solution.estimator.averaged:
             # A model draws on the whole sample, unless it is separated in this domain.
             kish = np.where(seen > 0, estimates.solution.solver.among(y).data.size["sample"], kish)

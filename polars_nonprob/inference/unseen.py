@@ -12,8 +12,10 @@ from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import NonprobError, listing, warn
+from polars_nonprob.inference.clustered import group_totals
 from polars_nonprob.inference.domain_estimates import DomainEstimates
-from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.inference.donors import domain_of
+from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.kernels.sums import weighted_sums
 from polars_nonprob.models.curves import Curve, Difference, Observed, Response, among
 from polars_nonprob.models.outcome.model import Glm, OutcomeModel
@@ -53,6 +55,7 @@ def review_domains(
         # A small domain's own residuals may be alike by chance, so it gets no less than its share.
         variance = np.maximum(squares - np.nan_to_num(total**2 / n), n * squares.sum() / n.sum())
         variance = np.where(n < 30, np.maximum(variance, squares), variance)
+        variance = np.maximum(variance, _between_clusters(estimates, residual))
         z, gap = np.nan_to_num(total / np.sqrt(variance)), np.nan_to_num(total / n)
         count, worst = (n > 0).sum(), int(np.abs(z).argmax())
         p = 2 * min(chdtrc(count, z @ z), 2 * count * ndtr(-abs(z[worst])))
@@ -99,3 +102,17 @@ def _residual(estimates: DomainEstimates, model: OutcomeModel, y: Response) -> C
 def _sums(residual: Curve, domains: Domains, chunk: Chunk) -> list[Floats]:
     e = residual.at(chunk).value
     return [weighted_sums(chunk.count, x, chunk[domains], domains.count)[0] for x in (e, e * e)]
+
+
+def _between_clusters(estimates: DomainEstimates, residual: Curve) -> Floats | float:
+    """Each domain's sum of its clusters' squared totals."""
+    clusters, domains = estimates.solution.data.sampling.clusters, estimates.domains
+    if clusters is None:
+        return 0.0
+    terms = partial(_terms, residual, domains)
+    found = group_totals(estimates.view.tables.sample, clusters, terms, 0, domains.count)
+    return sum(part.by_domain[0].power(2).sum(axis=0) for part in found)
+
+
+def _terms(residual: Curve, domains: Domains, chunk: Chunk) -> tuple[Floats, Floats, Integers]:
+    return np.zeros((0, chunk.size)), residual.at(chunk).value, domain_of(domains, chunk)

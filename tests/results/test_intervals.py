@@ -234,3 +234,15 @@ def test_domains_that_the_model_misses_and_the_remedies(world):
 def test_domains_that_the_sample_lacks(world):
     with pytest.warns(pn.NonprobWarning, match="The sample lacks 'stratum'"):
         imputation(world, "y").mean(by=["g", "stratum"])
+
+
+def test_copies_within_clusters_are_no_evidence(world, sample):
+    copies = pl.concat([sample.with_columns(person=ROW)] * 8)
+    survey = world.design(world.rows.with_columns(pl.col("d") * 100))
+    fit = pn.mass_impute(copies, "y", outcome=TERMS, reference=survey)
+    with pytest.warns(pn.NonprobWarning, match="misses how"):
+        fit.mean(by="area")
+    assert fit.update(clusters="person").mean(by="area").height == 4
+    fit = pn.ipw(copies, "rare", selection=TERMS, reference=survey, clusters="person")
+    once = fit.update(frame=sample, clusters=None).mean(by="small")["ci_upper"][1]
+    assert fit.mean(by="small")["ci_upper"][1] == pytest.approx(once, rel=0.15)
