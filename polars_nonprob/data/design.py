@@ -151,7 +151,8 @@ def build_design(
         factor = np.where((size > 1) | centred, factor, 0.0)
         stages.append(Stage(unit, parent, size, factor, centred, clustered))
         group, reach, names = unit, (reach * fraction)[parent], [*names, f"cluster{k}"]
-    margins = columns.calibrated and survey_margins(frame, columns.calibrated, weight)
+    terms = columns.calibrated
+    margins = None if terms is None else survey_margins(frame, terms, weight)
     return Design(cell, cells, weight, tuple(stages), margins=margins)
 
 
