@@ -20,6 +20,9 @@ from polars_nonprob.models.curves import Curve, Observed
 
 # A domain in which the target's skewness implies more than this of a mean has rarely seen the tail.
 _HOPELESS = 2.0
+# The samples that miss a heavy tail look least skewed. So an amount has at least this part of the
+# skewness that a lognormal of its spread has, which binds only where that spread is very large.
+_UNSEEN = 0.3
 
 
 def _concern(y: Number, n: Floats) -> Floats:
@@ -54,7 +57,16 @@ def skewness(
         bottom = np.array([numbers[1].moments["sample"].mean if len(numbers) > 1 else 1.0])
     domains = estimates.domains if estimates.in_sample else None
     work = partial(_powers, numbers, weight, np.nan_to_num(top / bottom), domains)
-    second, third, plain = estimates.view.tables.sample.sum(work)
+    second, third, amounts, plain = estimates.view.tables.sample.sum(work)
+    seen = y.moments["sample"]
+    if (
+        len(numbers) == 1
+        and seen.low * seen.high >= 0
+        and abs(seen.low + seen.high) > 2 * abs(seen.mean)
+    ):
+        # The target is an amount, with its long tail away from 0.
+        sign, least = np.sign(seen.mean), _UNSEEN * _lognormal(*amounts) * second**1.5
+        third = sign * np.fmax(sign * third, least)
     if domains is None:
         return np.nan_to_num(concern.max() * third / second**1.5) * (pairs is None) + 0 * variance
     if weighted and len(numbers) == 1:
@@ -69,25 +81,34 @@ def skewness(
     return np.nan_to_num(third / second**1.5 * np.minimum(1.5 * variance / second, 1))
 
 
+def _lognormal(count: Floats, total: Floats, squares: Floats) -> Floats:
+    """The skewness of the mean of `count` lognormal values with these sums."""
+    spread = np.sqrt(np.maximum(count * squares / total**2 - 1, 0))
+    return (spread**3 + 3 * spread) / np.sqrt(count)
+
+
 def _powers(
     numbers: Sequence[Number],
     weight: Curve | None,
     centres: Floats,
     domains: Domains | None,
     chunk: Chunk,
-) -> tuple[Floats, Floats, Floats]:
-    """Σ (w e)² and Σ (w e)³ by domain, and the whole sample's Σ 1, Σ e² and Σ e³."""
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """By domain Σ (w e)², Σ (w e)³, and Σ [y ≠ 0], Σ y, Σ y². Then the whole Σ 1, Σ e², Σ e³."""
     y, domain = numbers[0], None if domains is None else chunk[domains]
     centre = centres[0] if domain is None else centres.take(domain)
     e = chunk[y] - centre * (chunk[numbers[1]] if len(numbers) > 1 else 1.0)
     count, w = chunk.count, ones(chunk.size) if weight is None else weight.at(chunk).value
+    value = chunk[y]
     if y.answers is not None:
-        count, e, w = (np.where(chunk[y.answers], x, 0.0) for x in (count, e, w))
+        count, e, w, value = (np.where(chunk[y.answers], x, 0.0) for x in (count, e, w, value))
+    powers = np.concatenate([value != 0, value, value * value])
+    amounts = weighted_sums(count, powers, domain, centres.size)
     u, squares = w * e, count * e * e
     second, third = (
         weighted_sums(count * u, power, domain, centres.size)[0] for power in (u, u * u)
     )
-    return second, third, np.array([count.sum(), squares.sum(), (squares * e).sum()])
+    return second, third, amounts, np.array([count.sum(), squares.sum(), (squares * e).sum()])
 
 
 def _review(estimates: DomainEstimates, y: Number, skew: Floats) -> None:
