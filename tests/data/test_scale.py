@@ -161,6 +161,19 @@ def test_refusals_on_a_cluster(large, client):
             call()
 
 
+def test_codes_are_counted_over_partitions(world, client):
+    coded = world.sample.with_columns(x=pl.col("x").round().clip(-1, 1))
+    parts = [part.with_columns(part["y"].scatter(0, 999)) for part in coded.iter_slices(400)]
+    fit = pn.poststratify(pn.Partitions(parts), "y", on="g", reference=world.survey, engine=client)
+    with pytest.warns(pn.NonprobWarning, match=f"'y' is 999 in {len(parts)} rows"):
+        fit.mean().collect()
+    parts = [part.with_columns(y="z") for part in coded.partition_by("x")]
+    census = pn.Population(pl.DataFrame({"x": [-1, 0, 1], "n": 9000}), count="n")
+    fit = pn.ipw(pn.Partitions(parts), "y", selection="x", reference=census, engine=client)
+    with pytest.warns(pn.NonprobWarning, match="'x' .* 3 distinct values"):
+        fit.mean().collect()
+
+
 def test_a_client_that_has_lost_the_rows(world, client):
     with Client(client.scheduler.address, set_as_default=False) as own:
         unread, read, cancelled = (

@@ -158,6 +158,7 @@ def test_failed_replicates_are_counted_and_left_out(world):
         rare_level(world, 1).mean()
 
 
+@pytest.mark.filterwarnings("ignore:case_weights.* has fractions")
 def test_refusals(world):
     calls = {
         "needs replicates": lambda: ipw(world, "analytic").replicates(),
