@@ -54,6 +54,8 @@ class Factor(Encoder[Codes]):
 
     #: Whether it stands for a binary number, whose column of ones goes by the bare name.
     binary = False
+    #: Whether the sample has such a column as text.
+    worded = False
     answers: Any = None
 
     def __init__(self, variable: Variable, seen: Mapping[Side, Seen]) -> None:
@@ -244,6 +246,7 @@ def _binary_factor(variable: Variable, seen: Mapping[Side, Seen]) -> Factor | No
         by_level[side] = Seen(None, levels | {k: 0.0 for k in (0, 1) if k not in meant})
     factor = Factor(variable, by_level)
     factor.binary = True
+    factor.worded = "sample" in seen and seen["sample"].moments is None
     return factor
 
 

@@ -174,6 +174,8 @@ class Layout(Encoder[Matrix]):
             for variable in (product if len(product) > 1 else ())
             if every_level or not terms.intercept or frozenset(product) - {variable} not in present
         ]
+        if not terms.intercept:
+            crossed += [v for v in terms.variables if _is_worded(ingredients[v])]
         ingredients = as_factors(ingredients, crossed)
         self.factors = [part for v in terms.variables if isinstance(part := ingredients[v], Factor)]
         sizes = {v: _size(ingredients[v]) for v in terms.variables}
@@ -271,6 +273,11 @@ class Layout(Encoder[Matrix]):
         feature = np.array([place.get((s.features, s.centred), 0) for s in coded], np.uint32)
         starts = np.array([slot.start for slot in dense], np.uint32)
         return Matrix(self.width, pattern, index, feature, values, starts)
+
+
+def _is_worded(part: Factor | tuple[Feature, ...]) -> bool:
+    factor = None if isinstance(part, Factor) else part[0].number.factor
+    return factor is not None and factor.worded
 
 
 def as_factors(ingredients: Ingredients, variables: Iterable[Variable]) -> Ingredients:

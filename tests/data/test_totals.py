@@ -311,6 +311,20 @@ def test_binary_labels_change_no_estimator(world, call, terms):
         assert_same(fit(labels), fit(("a", "b")), 1e-7)
 
 
+@pytest.mark.parametrize("terms", ["flag - 1", "x + flag - 1", "flag + g - 1"])
+@pytest.mark.parametrize("function", [pn.calibrate, pn.mass_impute])
+def test_yes_and_no_are_levels_without_an_intercept(world, function, terms):
+    def fit(labels):
+        sample, rows = (
+            coded(frame, labels, pl.col("flag") == 1, "flag")
+            for frame in (world.sample, world.rows)
+        )
+        given = {"on" if function is pn.calibrate else "outcome": terms}
+        return function(sample, "y", reference=world.design(rows), **given).mean()
+
+    assert_same(fit(("No", "Yes")), fit(("a", "b")), 1e-7)
+
+
 def test_binary_columns_keep_their_names(world):
     def names(terms):
         fit = pn.mass_impute(world.sample, "y", outcome=terms, reference=world.survey)
