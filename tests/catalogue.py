@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 
 import polars as pl
+import polars.selectors as cs
 import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -94,8 +95,8 @@ def chained(sample, target, *, selection, on, **options):
     return pn.calibrate(sample, target, on=on, base_weights=first, **options)
 
 
-def given_weights(sample, target, *, reference, **options):
-    weights = pl.lit(9.0) + pl.col("x").abs() + pl.col("flag")
+def given_weights(sample, target, *, reference, uneven, **options):
+    weights = 9 + 3 * cs.by_name(uneven).as_expr().abs()
     return pn.weighted(sample, target, weights=weights.alias("given"), **options)
 
 
@@ -214,6 +215,7 @@ VARIANTS = {
     "weighted": Entry(
         given_weights,
         (),
+        {"uneven": "z"},
         gives=WEIGHTED,
         empty=words("coefficients likelihood"),
         variances=frozenset(VARIANCES) - {"mini_bootstrap"},

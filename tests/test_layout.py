@@ -93,11 +93,13 @@ def test_numerics_know_no_frames():
 
 
 def test_results_and_inference_name_no_method():
+    # "weighted" is also a column of balance() and overlap().
+    methods = set(METHODS) - {"weighted"}
     for name, tree in TREES.items():
         if name.split(".")[0] in ("results", "inference"):
             for node in ast.walk(tree):
                 words = [getattr(node, key, None) for key in ("id", "attr", "name", "arg", "value")]
-                assert not {w.lower() for w in words if isinstance(w, str)} & set(METHODS), name
+                assert not {w.lower() for w in words if isinstance(w, str)} & methods, name
 
 
 def test_an_estimator_is_small():

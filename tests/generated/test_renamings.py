@@ -242,7 +242,8 @@ def originals(name, setup):
         # In the tails a cell is separated. These equations then have no finite root, and whether
         # the solver comes to rest depends on the coding.
         found.pop("quantile", None)
-    assert setup != "survey" or found.keys() >= {"mean", "mean by", "contrast", "balance"}
+    compared = {"balance"} if ESTIMATORS[name].referenced else set()
+    assert setup != "survey" or found.keys() >= {"mean", "mean by", "contrast", *compared}
     return found
 
 
