@@ -219,8 +219,8 @@ ADVICE = [
      {"both": pl.when(ROW == 0).then(pl.lit("d")).otherwise(g).alias("g"),
       "variance": pn.Jackknife(3)},
      {"variance": "analytic"}, {"both": ()}),
-    ("Use interval='normal' or 't'", "ipw", {"then": ask("mean", interval="percentile")},
-     {"then": ask("mean", interval="t")}, {"variance": BOOT}),
+    ("Use interval='auto'", "ipw", {"then": ask("mean", interval="percentile")},
+     {"then": ask("mean", interval="auto")}, {"variance": BOOT}),
     *(("fit.update(variance=pn.Bootstrap(500))", use, more | {"then": ask("replicates")},
        updated(ask("replicates"), variance=BOOT))
       for use, more in [("ipw", {}), ("mrp", {}), ("mass_impute", {"model": pn.PMM(k=1)})]),

@@ -137,6 +137,18 @@ class Factor(Encoder[Codes]):
             )
         return series.alias(self.name)
 
+    def require_no_sum_row(self) -> None:
+        """Fail if totals list the sum of the levels as one more, as published tables do."""
+        own, given = self.weights["sample"], self.weights.get("reference")
+        for k, label in enumerate(self.labels if given is not None else ()):
+            assert given is not None
+            named = label.strip().casefold() in ("total", "totals", "all", "sum", "overall")
+            if named and not own[k] and abs(2 * given[k] - given.sum()) < 0.01 * given.sum():
+                raise InputError(
+                    f"The totals of {self.name!r} have the level {label!r}, which is the sum of "
+                    "the others, and which the sample lacks. Remove it from the totals."
+                )
+
     def require_in(self, side: Side, other: Side, model: str, offer: str = "") -> None:
         """Fail if `side` lacks a level that `other` has. `offer` is one more remedy."""
         if side not in self.weights or other not in self.weights:

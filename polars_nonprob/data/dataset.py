@@ -114,6 +114,7 @@ class Dataset:
                 inputs.targets,
                 inputs.options.target_nulls is not None,
                 inputs.keepable,
+                totals is None,
             )
         self.base = View(dict(reversed(readings.items())), totals)
         self.size = {side: reading.profile.weight for side, reading in readings.items()}
@@ -378,6 +379,8 @@ class Dataset:
             found = covariates.covariate(variable, view.seen(variable), *listed)
             if isinstance(found, Factor) and len(found.labels) > MAX_COLUMNS:
                 labels.refuse_many_levels(variable, found.labels, "two sources")
+            if totals and isinstance(found, Factor):
+                found.require_no_sum_row()
             self._covariates[variable] = found
         return self._covariates[variable]
 

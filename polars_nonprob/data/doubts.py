@@ -32,9 +32,16 @@ def review_numbers(
     for number in numbers:
         _warn_of_codes(number)
         _warn_of_missing_codes(number, readings, "nulls='drop' or 'indicator'")
-    for target in targets:
-        if isinstance(target, Number):
-            _warn_of_missing_codes(target, readings, "target_nulls='skip'")
+    review_columns(targets, readings, "target_nulls='skip'")
+
+
+def review_columns(
+    columns: Iterable[Covariate], readings: Mapping[Side, Reading], option: str = ""
+) -> None:
+    """Warn of codes for missing answers in what is estimated. `option` lets their nulls pass."""
+    for column in columns:
+        if isinstance(column, Number):
+            _warn_of_missing_codes(column, readings, option)
 
 
 def _warn_of_codes(number: Number) -> None:
@@ -63,7 +70,8 @@ def _warn_of_missing_codes(number: Number, readings: Mapping[Side, Reading], opt
         warn(
             f"{number.name!r} is {shown} in {' and '.join(sorted(places))}, far beyond its other "
             'values. Does that mean "don\'t know" or "refused"? It is used as a number. If it is '
-            f"a code, make it null with .replace([{shown}], None) on the column, and pass {option}."
+            f"a code, make it null with .replace([{shown}], None) on the column"
+            f"{option and f', and pass {option}'}."
         )
 
 
@@ -112,7 +120,11 @@ def review_case_weights(
     """Warn of `case_weights` that seem to be survey weights, or the sizes of cells."""
     if (weight := sample.query.weight) is None:
         return
-    if not sample.profile.whole_weights:
+    profile = sample.profile
+    # A long table of frequencies has some rare rows. Equal weights are no survey's.
+    expanding = profile.rows >= 200 and 10 <= profile.least_weight < profile.weight / profile.rows
+    if expanding or not profile.whole_weights:
+        sign = "has fractions" if not profile.whole_weights else "is 10 or more in every row"
         remedy = "If they are survey weights, pass them as base_weights= instead."
         if not has_base_weights:
             remedy = (
@@ -120,7 +132,7 @@ def review_case_weights(
                 "whole chance of being in the sample, or pass them as base_weights= to calibrate()."
             )
         warn(
-            f"case_weights: {weight.name!r} has fractions, but counts as frequencies: the sample "
+            f"case_weights: {weight.name!r} {sign}, but counts as frequencies: the sample "
             f"is taken to have {sample.profile.weight:,.0f} independent units, and the standard "
             f"errors follow from that. {remedy}"
         )

@@ -19,7 +19,8 @@ TotalsLike: TypeAlias = Any
 _Columns: TypeAlias = Mapping[str, list[Any]]
 _AMOUNTS = {
     *("total", "count", "n", "len", "freq", "population", "weight", "value"),
-    *("mean", "share", "proportion", "percent", "percentage", "pct"),
+    *("mean", "share", "proportion", "percent", "percentage", "pct", "prop", "perc"),
+    *("pop", "target", "counts", "frequency"),
 }
 
 

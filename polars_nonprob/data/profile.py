@@ -90,6 +90,7 @@ class Profile:
     dropped: int = 0
     blank: int = 0
     whole_weights: bool = True
+    least_weight: float = float("inf")
     nulls: Counter[Field] = field(default_factory=Counter)
     nulls_kept: Counter[Field] = field(default_factory=Counter)
     infinite: Counter[Field] = field(default_factory=Counter)
@@ -110,6 +111,7 @@ class Profile:
             self.dropped + other.dropped,
             self.blank + other.blank,
             self.whole_weights and other.whole_weights,
+            min(self.least_weight, other.least_weight),
             self.nulls + other.nulls,
             self.nulls_kept + other.nulls_kept,
             self.infinite + other.infinite,

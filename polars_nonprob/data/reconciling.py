@@ -13,6 +13,8 @@ from polars_nonprob.data.references import NOTICED, TOLERATED
 from polars_nonprob.errors import InputError, warn
 
 Cell = tuple[int, ...]
+# A gap in a level's share that is reported even under rescale=True.
+_CONFLICT = 0.1
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,12 @@ class Reconciler:
             if lone:
                 raise InputError(f"{problem} Give both the same levels.")
             if self.rescale:
+                if gap > _CONFLICT:
+                    self.warn(
+                        (frozenset([left.name, right.name]), frozenset(left.factors)),
+                        f"{problem} That is more than rescaling mends: a cross overrules its own "
+                        "margins, and two crosses meet halfway. Correct one, or leave it out.",
+                    )
                 continue
             if gap > TOLERATED:
                 raise InputError(

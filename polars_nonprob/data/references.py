@@ -332,13 +332,23 @@ class Totals:
         self, margins: Mapping[str, Margin]
     ) -> tuple[float | None, Literal["totals", "means", "shares"]]:
         """The population's size if it is known, and what the numbers in `margins` are."""
-        if self.size is not None or self._kind != "totals":
+        if self._kind != "totals":
             return self.size, self._kind
         sums = {
             name: math.fsum(margin.values())
             for name, margin in margins.items()
             if isinstance(margin, dict) and forms.holds_counts(name, margin)
         }
+        others = [name for name in margins if name not in sums]
+        if self.size is not None:
+            gap = min((abs(total / self.size - 1) for total in sums.values()), default=0)
+            if self.rescale and others and gap > TOLERATED:
+                raise InputError(
+                    f"No margin sums to size={self.size:,.10g}, so it is unclear how many units "
+                    f"the totals of {listing(others)} are for. Leave size= out and give the "
+                    "estimator pop_size=, or give means to pn.Totals.from_shares()."
+                )
+            return self.size, self._kind
         if not sums or min(sums.values()) <= 0:
             raise InputError(
                 "The totals do not give the population's size, which takes factors with positive "
@@ -346,7 +356,7 @@ class Totals:
             )
         slack = 0.2 if self.rescale else TOLERATED
         if all(abs(total / share_unit(total) - 1) <= slack for total in sums.values()):
-            if others := [name for name in margins if name not in sums]:
+            if others:
                 raise InputError(
                     f"The margins sum to 1 or 100, as shares do, so {listing(others)} may be "
                     "means or totals. Use pn.Totals.from_shares() for means, or pass size=."

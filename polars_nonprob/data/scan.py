@@ -187,6 +187,8 @@ class Scanner:
         weight = batch.get_column(WEIGHT).to_numpy()
         used = (weight > 0) & (weight < np.inf)
         self.profile.whole_weights &= bool((weight == np.floor(weight)).all())
+        least = float(weight.min(where=used, initial=self.profile.least_weight))
+        self.profile.least_weight = least
         if used.all():
             return batch, weight, None
         bad = self.profile.bad_weights

@@ -15,7 +15,9 @@ from polars_nonprob.errors import InputError, warn
 
 #: The mean weight that stands in for an unknown one.
 LARGE = 2.0**32
-GIVE_SIZE = "Give the population's size, as size= of pn.Totals or pn.Survey, or as pop_size=."
+GIVE_SIZE = (
+    "Give the population's size as pop_size=, or as size= of pn.Survey or pn.Totals.from_shares."
+)
 _UNKNOWN = (
     "So the population's size counts as unknown: weights average 1, and there are no totals and "
     f"no finite-population correction. {GIVE_SIZE}"

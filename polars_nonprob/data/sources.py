@@ -16,6 +16,7 @@ from polars_nonprob.data.references import Survey
 from polars_nonprob.data.scan import Scanned, Scanner, scan
 from polars_nonprob.data.survey_margins import margin_expressions
 from polars_nonprob.data.table import Table
+from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Field, Variable, file_hint, unreadable
 from polars_nonprob.errors import InputError, counted, listing, warn
 from polars_nonprob.options.common import Nulls
@@ -74,6 +75,10 @@ class SurveySource(Source):
 
     def _read(self, query: Query) -> Reading:
         columns = self.survey.design()
+        if query.scale != 1 or self.survey.size is not None:
+            # Weights that are brought to a size have a sum that does not vary.
+            known = columns.calibrated.products if columns.calibrated else ()
+            columns = replace(columns, calibrated=Terms(known, intercept=True))
         keys = [*columns.strata, *columns.clusters]
         for everywhere in (False, True):
             blank = query.blank(everywhere=everywhere, also=keys)
@@ -117,10 +122,12 @@ def apply_null_policy(
     targets: Sequence[Variable],
     skipping: bool,
     keepable: Iterable[Variable] = (),
+    can_model: bool = True,
 ) -> None:
     """Refuse or report the rows that were dropped for nulls, and refuse an empty source.
 
-    In the `keepable` factors, an option would make null a level.
+    In the `keepable` factors, an option would make null a level. `can_model` says whether the
+    reference could serve a model of missing covariates.
     """
     query, profile = reading.query, reading.profile
     if profile.dropped:
@@ -141,9 +148,12 @@ def apply_null_policy(
         if nulls == "error":
             if query.side == "sample" and at_fault & set(map(query.field, keepable)):
                 also += " With unlisted='keep', null is a level of a factor, and keeps its share."
+            model = can_model and at_fault - fields <= query.modelled
             raise InputError(
                 f"The {query.side} has nulls or NaN: {where}. Fill them, or pass nulls='drop' to "
-                f"leave those rows out, or nulls='indicator' to model missing covariates.{also}"
+                "leave those rows out"
+                + ", or nulls='indicator' to model missing covariates" * model
+                + f".{also}"
             )
         if nulls == "indicator":
             raise InputError(

@@ -137,6 +137,7 @@ class KnownTotals:
                 f"{slot.term!r} has nulls in the sample, and Totals cannot say how many the "
                 "population has. Fill them, or pass nulls='drop'."
             )
+        self._review_parts(slot)
         factors = slot.factors + slot.binary
         numbers = [feature.name for feature in slot.features if not feature.binary]
         if not factors:
@@ -158,6 +159,34 @@ class KnownTotals:
                     "row has. Merge levels."
                 )
         return [given.cells.get(cell, 0.0) for cell in wanted]
+
+    def _review_parts(self, slot: Slot) -> None:
+        """Among means, a number's values by level are the levels' parts of its overall mean."""
+        order = forms.own_margin(self.margins, [part.name for part in slot.parts])
+        if self._kind == "totals" or order is None:
+            return
+        margin, ones = self.margins[name := ":".join(order)], [f for f in slot.factors if f.binary]
+        if not isinstance(margin, dict) or forms.holds_counts(name, margin):
+            return
+        if len(slot.features) + len(ones) != 1:
+            return
+        if ones:
+            weights = ones[0].weights["sample"]
+            seen = weights[ones[0].code(1)] / weights.sum()
+        else:
+            seen = slot.features[0].number.moments["sample"].mean
+        whole = math.fsum(margin.values()) / self.size
+        problem = (
+            f"The values of {name!r} by level count as parts of the overall mean, which is then "
+            f"{whole:.4g}, where the sample's is {seen:.4g}. If they are means within levels, "
+            "multiply each by its level's share."
+        )
+        if (ones or slot.binary) and whole > 1:
+            raise InputError(f"{problem} Give fractions here, not percentages.")
+        if abs(whole / len(margin) - seen) < abs(whole - seen) or ones or slot.binary:
+            if ones or slot.binary:
+                problem += " Or give a share for every cell, of the zeros too."
+            self._reconciler.warn(("parts", name), problem)
 
     def _of_number(self, names: list[str]) -> float:
         if order := forms.own_margin(self.margins, names):
@@ -311,6 +340,8 @@ class KnownTotals:
             raise InputError(f"The totals of {name!r} are all 0. Correct them, or drop the term.")
         part, given = total / self.size, total / self.size * self._given_size
         part /= share_unit(part) if self._kind == "shares" else 1
+        if abs(part - 1) > TOLERATED:
+            _require_whole(name, margin, self.size if self._kind != "totals" else None)
         if abs(part - 1) > NOTICED and not self._reconciler.rescale:
             problem = f"The shares of {name!r} sum to {100 * part:.6g}%."
             if self._kind == "totals":
@@ -333,6 +364,30 @@ class KnownTotals:
                 "rescale=True if this is rounding.",
             )
         return {level: amount * (self.size / total) for level, amount in margin.items()}
+
+
+def _require_whole(name: str, margin: Mapping[Any, float], unit: float | None) -> None:
+    """Fail for margins that no rescaling mends. `unit` stands for a share of 1, among shares."""
+    names = forms.names_in(name)
+    if len(margin) == 1 and len(names) == 1:
+        ones = labels.meaning(next(iter(margin))) == 1
+        raise InputError(
+            f"The totals of {name!r} have only the level {listing(margin)}. Give every level"
+            f"{', or one number for a binary column, without a level' * ones}."
+        )
+    cells = {forms.pieces(level, len(names)): total for level, total in margin.items()}
+    if unit is None or len(names) == 1 or any(len(cell) != len(names) for cell in cells):
+        return
+    for k, within in enumerate(names):
+        sums = [
+            math.fsum(total for cell, total in cells.items() if cell[k] == level) / unit
+            for level in {cell[k] for cell in cells}
+        ]
+        if len(sums) > 1 and all(abs(x / share_unit(x) - 1) <= TOLERATED for x in sums):
+            raise InputError(
+                f"The shares of {name!r} sum to 100% within each level of {within!r}. Multiply "
+                "each by its level's share, so that the cells are shares of the whole population."
+            )
 
 
 def _is_binary(factor: Factor) -> bool:

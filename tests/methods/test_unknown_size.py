@@ -30,7 +30,8 @@ def test_every_estimator_gives_the_limit(name):
     case, entry = make_case(name), CATALOGUE[name]
     options = {"trim": pn.Trim(2, relative=True)} if name == "trimmed" else {}
     fit = solved(case.change(rows=NORMALISED).fit(**options))
-    large = case.change(rows=d * 1e6).fit(**options)
+    scaled = case.change(rows=d * 1e6)
+    large = scaled.fit(reference=replace(World.design(scaled.rows), calibrated="1"), **options)
     if name == "two_arm":
         found, expected = fit.mean().row(0, named=True), large.mean().row(0, named=True)
         assert found["estimate"] == pytest.approx(expected["estimate"], abs=expected["se"] / 2)
@@ -58,13 +59,28 @@ def test_the_remedies_give_the_fit_of_the_true_weights(name):
     case = make_case(name)
     size, survey = case.rows["d"].sum(), World.design(case.rows.with_columns(NORMALISED))
     tolerance = 0.1 if name == "two_arm" else 1e-6
+    true = replace(World.design(case.rows), calibrated="1")
     assert_same(
-        case.fit(reference=replace(survey, size=size)).total(), case.fit().total(), tolerance
+        case.fit(reference=replace(survey, size=size)).total(),
+        case.fit(reference=true).total(),
+        tolerance,
     )
     assert_same(
         case.fit(reference=survey, pop_size=size).total(),
-        case.fit(pop_size=size).total(),
+        case.fit(reference=true, pop_size=size).total(),
         tolerance,
+    )
+
+
+@pytest.mark.parametrize("variance", ["analytic", pn.Bootstrap(20), pn.Jackknife()], ids=str)
+@pytest.mark.parametrize("way", ["size", "pop_size"])
+def test_a_size_that_is_given_adds_no_variance(world, way, variance):
+    survey, size = World.design(world.rows.with_columns(NORMALISED)), 1e12
+    sample = world.sample.with_columns(pl.col("y") + 50)
+    fit = solved(pn.calibrate(sample, "y", on="g + x", reference=survey, variance=variance))
+    given = {"reference": replace(survey, size=size)} if way == "size" else {"pop_size": size}
+    assert fit.update(**given).total()["se"].item() / size == pytest.approx(
+        fit.mean()["se"].item(), rel=1e-6
     )
 
 
@@ -75,7 +91,7 @@ def test_replicate_weights_are_rescaled_too(world):
     names = ["r5", "r6", "r7"]
     survey = pn.Survey(rows, weights="d", replicates=pn.Replicates(names))
     small = replace(survey, frame=rows.with_columns(pl.col("d", *names) / 10), size=rows["d"].sum())
-    fit = pn.ipw(world.sample, "y", selection=TERMS, reference=survey)
+    fit = pn.ipw(world.sample, "y", selection=TERMS, reference=replace(survey, calibrated="1"))
     assert_same(fit.update(reference=small).total(by="area"), fit.total(by="area"))
 
 

@@ -178,6 +178,16 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled, OwnT
         bounds, remedy = self.distance.bounds, "Check these totals, merge levels or drop terms"
         if bounds is not None:
             remedy += ", or widen the bounds, which limit each weight over its base weight"
+            size = self.margins.source(solver).data.size["reference"]
+            if (
+                not bounds[0]
+                <= (ratio := size / summarise(solver, equations.base).total)
+                <= bounds[1]
+            ):
+                remedy = (
+                    "Bounds limit each weight over its base weight, so multiply the base weights "
+                    f"by {ratio:.6g}, to bring them to the population's size"
+                )
         rest = f"; and {len(reasons) - 5:,} more" if len(reasons) > 5 else ""
         raise ConvergenceError(
             f"No weights{f' within bounds={bounds}' if bounds else ''} can meet the margins: "

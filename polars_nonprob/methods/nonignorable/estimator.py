@@ -214,7 +214,10 @@ class Joint(Nonignorable):
         if self.response is not None and self.totals is not None:
             layout, known = full.data.layout(self.response), KnownTotals(self.totals)
             if known.stated_size is None:
-                known.scale_to(full.data.size["reference"])
+                raise InputError(
+                    "totals= needs the population's size, which the weights of a survey's "
+                    "respondents do not give. Give it as size= of the totals."
+                )
             require_levels(layout, "response model", both_ways=True)
             columns = estimable(full, layout, "response model")
             known.add(layout)

@@ -12,6 +12,7 @@ import polars as pl
 
 from polars_nonprob.data.answers import jointly
 from polars_nonprob.data.covariates import Factor, require_number
+from polars_nonprob.data.doubts import review_columns
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import (
@@ -256,6 +257,9 @@ def ratio(asked: EstimateOptions, numerator: Column, denominator: Column) -> Fra
     top, bottom = (variable.name for variable in variables)
 
     def compute(estimates: DomainEstimates) -> EstimateRows:
+        fitted = estimates.solution.data.inputs.targets
+        further = [c for c in estimates.columns if c.variable not in fitted]
+        review_columns(further, estimates.view.readings)
         statistic = Ratio(
             jointly([require_number(value, "ratio()") for value in estimates.columns])
         )

@@ -177,14 +177,15 @@ def respondents(data):
     return rows, pn.Survey(rows, weights="d", strata="stratum", clusters="psu")
 
 
-def test_the_totals_of_the_response_model_need_no_size():
+def test_the_totals_of_the_response_model_need_a_size():
     data = case()
     _, survey = respondents(data)
     fit = data.fit(method="two_sample", reference=survey, response="z", totals=data.totals)
-    means = pn.Totals.from_means({"z": data.population["z"].mean()})
-    assert fit.update(totals=means).mean()["estimate"].item() == pytest.approx(
-        fit.mean()["estimate"].item(), abs=fit.mean()["se"].item() / 10
-    )
+    means = {"z": data.population["z"].mean()}
+    with pytest.raises(pn.InputError, match="size= of the totals"):
+        fit.update(totals=pn.Totals.from_means(means)).mean()
+    sized = fit.update(totals=pn.Totals.from_means(means, size=data.population.height))
+    assert sized.mean()["estimate"].item() == pytest.approx(fit.mean()["estimate"].item())
 
 
 def test_the_two_sample_likelihood_matches_a_dense_solution():
