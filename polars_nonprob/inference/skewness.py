@@ -20,7 +20,7 @@ from polars_nonprob.models.curves import Curve, Observed
 
 # A domain in which the target's skewness implies more than this of a mean has rarely seen the tail.
 _HOPELESS = 2.0
-# The samples that miss a heavy tail look least skewed. So an amount has at least this part of the
+# The samples that miss a heavy tail look least skewed. So a target has at least this part of the
 # skewness that a lognormal of its spread has, which binds only where that spread is very large.
 _UNSEEN = 0.3
 
@@ -58,14 +58,8 @@ def skewness(
     domains = estimates.domains if estimates.in_sample else None
     work = partial(_powers, numbers, weight, np.nan_to_num(top / bottom), domains)
     second, third, amounts, plain = estimates.view.tables.sample.sum(work)
-    seen = y.moments["sample"]
-    if (
-        len(numbers) == 1
-        and seen.low * seen.high >= 0
-        and abs(seen.low + seen.high) > 2 * abs(seen.mean)
-    ):
-        # The target is an amount, with its long tail away from 0.
-        sign, least = np.sign(seen.mean), _UNSEEN * _lognormal(*amounts) * second**1.5
+    if len(numbers) == 1:
+        sign, least = _tail(y)[0], _UNSEEN * _lognormal(*amounts) * second**1.5
         third = sign * np.fmax(sign * third, least)
     if domains is None:
         return np.nan_to_num(concern.max() * third / second**1.5) * (pairs is None) + 0 * variance
@@ -81,6 +75,12 @@ def skewness(
     return np.nan_to_num(third / second**1.5 * np.minimum(1.5 * variance / second, 1))
 
 
+def _tail(y: Number) -> tuple[float, float]:
+    """The sign of the range's longer side, and the end of its shorter one."""
+    seen = y.moments["sample"]
+    return (1.0, seen.low) if seen.low + seen.high > 2 * seen.mean else (-1.0, seen.high)
+
+
 def _lognormal(count: Floats, total: Floats, squares: Floats) -> Floats:
     """The skewness of the mean of `count` lognormal values with these sums."""
     spread = np.sqrt(np.maximum(count * squares / total**2 - 1, 0))
@@ -94,12 +94,15 @@ def _powers(
     domains: Domains | None,
     chunk: Chunk,
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """By domain Σ (w e)², Σ (w e)³, and Σ [y ≠ 0], Σ y, Σ y². Then the whole Σ 1, Σ e², Σ e³."""
+    """By domain Σ (w e)², Σ (w e)³ and the sums for `_lognormal`. Then the whole Σ 1, Σ e², Σ e³.
+
+    The lognormal starts at the short end of the range, and the rows that lie there do not count.
+    """
     y, domain = numbers[0], None if domains is None else chunk[domains]
     centre = centres[0] if domain is None else centres.take(domain)
     e = chunk[y] - centre * (chunk[numbers[1]] if len(numbers) > 1 else 1.0)
     count, w = chunk.count, ones(chunk.size) if weight is None else weight.at(chunk).value
-    value = chunk[y]
+    value = chunk[y] - _tail(y)[1]
     if y.answers is not None:
         count, e, w, value = (np.where(chunk[y.answers], x, 0.0) for x in (count, e, w, value))
     powers = np.concatenate([value != 0, value, value * value])

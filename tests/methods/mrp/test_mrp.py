@@ -163,7 +163,7 @@ def test_percentile_intervals_of_a_new_level_are_as_wide_as_normal_ones():
 
 
 def test_binomial_intervals_are_symmetric_in_the_logit():
-    areas = fit(family="binomial").mean(by="area")
+    areas = fit(family="binomial").mean(by="area", interval="normal")
     low, middle, high = logit(areas.select("ci_lower", "estimate", "ci_upper").to_numpy().T)
     assert high - middle == pytest.approx(middle - low)
 
