@@ -74,7 +74,7 @@ def raking(data, target, **options):
 
 
 def bounded(data, target, **options):
-    return raking(data, target, bounds=(0.25, 2.5), **options)
+    return raking(data, target, bounds=(0.25, 3.2), **options)
 
 
 def imputation(data, target, outcome=TERMS, **options):

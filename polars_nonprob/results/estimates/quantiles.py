@@ -33,7 +33,7 @@ from polars_nonprob.options import checks
 from polars_nonprob.results.estimates.frames import EstimateOptions, EstimateRows
 
 # With this many of the sample's rows beyond a point, a model's own variance of F there holds.
-_TAIL_ROWS = 40
+_TAIL_ROWS = 20
 
 
 def quantile(asked: EstimateOptions, q: float | Sequence[float]) -> Frame:

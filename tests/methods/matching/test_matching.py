@@ -320,6 +320,7 @@ def test_doubly_robust_leaves_each_row_out(coarse):
         (pn.Loess(degree=1), True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The outcome model misses how 'y' differs by 'flag'")
 def test_every_statistic_agrees_with_the_bootstrap(world, model, robust):
     fit = impute(world, model, "x + z")
     if robust:
