@@ -143,7 +143,8 @@ class Score(Limits):
         """How far each limit lies below and above its share."""
         rare, seen = np.minimum(self.share, 1 - self.share), events(self.share, self.variance)
         # Korn and Graubard's allowance for the degrees of freedom that a design loses.
-        loss = student(z, self.degrees) / student(z, np.maximum(self.n - 1, 1))
+        rows = np.where(seen < MANY_EVENTS, self.size, self.n)
+        loss = student(z, self.degrees) / student(z, np.maximum(rows - 1, 1))
         variance = self.variance * np.fmax(loss, 1.0) ** 2
         own = np.where(seen > 0, variance / (rare * (1 - rare)), 0.0)
         doubt = np.maximum(1 - seen / MANY_EVENTS, 0)
