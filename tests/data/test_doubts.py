@@ -22,6 +22,7 @@ SHARES = {
 }
 RAKING = {"on": "sex + age + C(region)", "reference": pn.Totals.from_means(SHARES, size=40e6)}
 ROW = pl.int_range(pl.len())
+MISFIT = "The outcome model misses how"
 
 
 def survey_of(frame):
@@ -30,6 +31,7 @@ def survey_of(frame):
 
 def warned(result):
     with pytest.warns(pn.NonprobWarning) as caught:
+        warnings.filterwarnings("ignore", MISFIT)
         found = result()
     (warning,) = caught
     return str(warning.message), found
@@ -167,14 +169,15 @@ def test_shares_outside_0_to_1_under_the_default_family(world, method):
         sample = sample.filter(~low | (pl.col("x") > -1.7))
     fit = getattr(pn, method)(sample, "high", outcome="x", reference=world.survey, **more)
     for same in (fit, fit.update(seed=1), pickle.loads(pickle.dumps(fit))):
-        message, found = warned(lambda same=same: same.mean(by=low))
+        message, found = warned(lambda same=same: same.mean(by=low, interval="normal"))
         assert "Pass family='binomial'" in message and found["estimate"].min() < 0
     if method != "mrp":  # Its proportions are binomial anyway.
         assert "outside 0 to 1" in warned(lambda: fit.proportion("high", by=low))[0]
     assert "below 0" in warned(lambda: fit.total(by=low))[0]
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", MISFIT)
         assert 0 < fit.mean()["estimate"].item() < 1
-        assert_same(fit.update(family="gaussian").mean(by=low), found)
+        assert_same(fit.update(family="gaussian").mean(by=low, interval="normal"), found)
         assert (
             fit.update(family="binomial").mean(by=low)["estimate"].min() > found["estimate"].min()
         )
