@@ -18,7 +18,8 @@ from benchmarks import report
 from polars_nonprob.methods.two_arm import sampler
 
 SIZE, SURVEY, LEVEL = 4000, 400, 0.9
-CHAINS = {"chains": 2, "warmup": 150, "draws": 350, "imputations": 30}
+CHAINS = {"chains": 2, "warmup": 150, "draws": 350}
+RULE = {"variance_rule": "imputation", "imputations": 30}
 # The coefficients of x, 1, a, b and c.
 OUTCOME = np.array([1.0, 0.5, 0.0, -0.5, -1.0])
 SELECTION = {
@@ -92,7 +93,7 @@ def one_population(seed, record):
         note(overlap, "pooled, true weights", known_weights(of_sample, of_survey))
         model = {"selection": "x + a + b + c", "reference": survey, "seed": seed, **CHAINS}
         for label, options in FITS.items():
-            fit = pn.two_arm(sample, "y", **model, **options)
+            fit = pn.two_arm(sample, "y", **model, **RULE, **options)
             try:
                 rows = fit.propensities(level=LEVEL).select("truth", pl.col("^propensity.*$"))
             except pn.ConvergenceError:

@@ -223,6 +223,8 @@ class Sandwich:
             if model[0].equations.posterior:
                 span = stack.span(model)
                 meat[span, span] = -self.solver.roots[model[0].equations].jacobian[0]
+            elif (scatter := model[0].equations.prior_scatter()) is not None:
+                meat[stack.span(model), stack.span(model)] += scatter
         sample = np.maximum(squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1), 0.0)
         if self._survey is None:
             return BySource(sample, np.zeros_like(sample))

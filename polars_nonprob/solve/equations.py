@@ -81,6 +81,10 @@ class Equations:
         """What the equations and their Jacobian have besides sums over rows, such as a prior."""
         return None
 
+    def prior_scatter(self) -> Floats | None:
+        """What a prior adds to the variance of the scores, for the error of shrinking."""
+        return None
+
     def setup(self, solver: Solving) -> Setup:
         """Check the data, and choose the start."""
         raise NotImplementedError

@@ -93,6 +93,10 @@ class Priors:
         loads = np.array([[scale in own for scale in scales] for own in used], float)
         return cls(centre, basis, np.array(membership, np.uint32), loads, scales)
 
+    def precisions(self, variances: Floats) -> Floats:
+        """The precision of each u, given the squared scale of each group."""
+        return (SLAB**-2 + self.loads.any(axis=1) / variances)[self.group]
+
 
 @dataclass(frozen=True)
 class Density:
@@ -115,7 +119,7 @@ class Density:
             levels.append(total / (observed.sum() + certain))
         priors = Priors.of(groups, levels, cells.normal)
         cells, information, pull, variances, phi = _approximate(cells, priors)
-        precision = _precisions(priors, variances)
+        precision = priors.precisions(variances)
         coupling, turn = np.zeros_like(information), np.zeros_like(information)
         for g in reversed(range(len(priors.loads))):
             first, last = np.flatnonzero(priors.group == g)[[0, -1]]
@@ -167,10 +171,6 @@ class Density:
         return self.cells.misfit(parameters[: self.pull.size], phi, width)
 
 
-def _precisions(priors: Priors, variances: Floats) -> Floats:
-    return (SLAB**-2 + priors.loads.any(axis=1) / variances)[priors.group]
-
-
 def _approximate(cells: Cells, priors: Priors) -> tuple[Cells, Floats, Floats, Floats, float]:
     """H and b of the log likelihood bᵀu − uᵀHu/2 near the mode, the groups' variances, and φ.
 
@@ -180,7 +180,7 @@ def _approximate(cells: Cells, priors: Priors) -> tuple[Cells, Floats, Floats, F
     basis, u, variances = priors.basis, np.zeros(priors.centre.size), np.ones(len(priors.loads))
     sizes, phi = np.bincount(priors.group), float(cells.normal)
     for _ in range(_STEPS):
-        theta, precision = priors.centre + basis @ u, _precisions(priors, variances)
+        theta, precision = priors.centre + basis @ u, priors.precisions(variances)
         if cells.normal:
             phi = max(cells.spread(theta), LEAST_SPREAD, min(phi, 1.0) / 2)
         elif cells.modelled:

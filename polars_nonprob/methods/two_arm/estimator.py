@@ -13,14 +13,14 @@ from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.errors import InputError, warn
 from polars_nonprob.inference.estimator import Estimator
-from polars_nonprob.inference.resampled import OwnVariance
+from polars_nonprob.inference.resampled import OwnVariance, standard_variance
 from polars_nonprob.inference.sums import WeightedMean
-from polars_nonprob.inference.variance import NoVariance, Variance
+from polars_nonprob.inference.variance import Variance
 from polars_nonprob.methods.two_arm.posterior import Model, Posterior
 from polars_nonprob.methods.two_arm.sampler import Sampling
 from polars_nonprob.methods.two_arm.variance import MultipleImputation
 from polars_nonprob.methods.two_arm.weights import Threshold
-from polars_nonprob.models.curves import Curve, Observed, Response
+from polars_nonprob.models.curves import Curve, Response
 from polars_nonprob.models.overlap import review_weights
 from polars_nonprob.models.protocols import (
     Propensities,
@@ -36,11 +36,12 @@ _MOST_R_HAT, _LEAST_SIZE, _MOST_DIVERGENT = 1.05, 100, 0.01
 
 @dataclass(frozen=True)
 class Hierarchical(Estimator, Weights, Propensities, Summarised, OwnVariance):
-    """The model, its sampler, and the number of draws behind each variance."""
+    """The model, its sampler, the number of draws behind each variance, and its rule, if any."""
 
     model: Model
     sampling: Sampling
     imputations: int
+    rule: str | None
     name = "two_arm"
 
     @property
@@ -64,7 +65,8 @@ class Hierarchical(Estimator, Weights, Propensities, Summarised, OwnVariance):
 
     def posterior(self, solver: Solver) -> Posterior:
         """The draws, made once."""
-        return solver.once(self, partial(Posterior, model=self.model, sampling=self.sampling))
+        count = self.imputations if self.rule == "sandwich" else 0
+        return solver.once(self, lambda full: Posterior(full, self.model, self.sampling, count))
 
     def weight(self, solver: Solver, response: Response | None) -> Curve:
         return self.posterior(solver).weight
@@ -76,12 +78,12 @@ class Hierarchical(Estimator, Weights, Propensities, Summarised, OwnVariance):
         return self.posterior(solver).threshold
 
     def own_variance(self, method: VarianceMethod) -> Variance:
-        return (
-            NoVariance() if method is None else MultipleImputation(self.posterior, self.imputations)
-        )
+        if self.rule == "imputation":
+            return MultipleImputation(self.posterior, self.imputations)
+        return standard_variance(method)
 
     def means(self, solver: Solver, response: Response) -> list[WeightedMean]:
-        return [WeightedMean.of("sample", self.weight(solver, response), Observed(response))]
+        return [self.posterior(solver).weight.mean(response)]
 
     def findings(self, solver: Solver, responses: Sequence[Response]) -> dict[str, Any]:
         posterior = self.posterior(solver)

@@ -21,6 +21,7 @@ from polars_nonprob.results.fit.base import FrameT
 
 Likelihood: TypeAlias = Literal["exact", "clw", "wvl"]
 SurveyModel: TypeAlias = Literal["auto", "normal", "logistic"]
+VarianceRule: TypeAlias = Literal["sandwich", "imputation"]
 _IMPUTATIONS = 100
 
 
@@ -42,14 +43,14 @@ def two_arm(
     warmup: int = 400,
     target_accept: float = 0.9,
     imputations: int | None = None,
+    variance_rule: VarianceRule = "sandwich",
     **common: Unpack[Common],
 ) -> TwoArmFit[FrameT]:
     """Weight the sample by propensities from a Bayesian model of both sources' inclusion.
 
     The model is that of Savitsky and others, sampled by NUTS from the extra ``bayes``. A row's
-    weight is the inverse of its posterior mean propensity. The analytic variance is that of
-    multiple imputation over draws of the weights. `Totals`, replicate variances, and the solver's
-    `start`, `tol` and `max_iter` do not apply.
+    weight is the inverse of its posterior mean propensity. `Totals`, replicate variances, and the
+    solver's `start`, `tol` and `max_iter` do not apply.
 
     Parameters
     ----------
@@ -86,7 +87,11 @@ def two_arm(
     target_accept
         The acceptance rate that sets the step size. Raise it against divergences.
     imputations
-        The number of draws behind each variance. By default 100, or all if there are fewer.
+        The number of draws behind each variance: of the priors' scales for the sandwich, and of the
+        weights for multiple imputation. By default 100, or all if there are fewer.
+    variance_rule
+        ``"sandwich"`` follows each row's influence through the posterior. ``"imputation"`` is the
+        paper's rule of multiple imputation, which is too wide where the terms predict the target.
     variance
         ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
@@ -120,6 +125,7 @@ def two_arm(
     inputs.require_rows("two_arm()", "ipw(method='calibrated')")
     checks.choice("likelihood", likelihood, Likelihood)
     checks.choice("survey_model", survey_model, SurveyModel)
+    checks.choice("variance_rule", variance_rule, VarianceRule)
     checks.flag("smooth", smooth)
     checks.flag("adjust", adjust)
     checks.whole("draws", draws, 10)
@@ -134,6 +140,10 @@ def two_arm(
         max_iter=options.max_iter != CommonOptions.max_iter and options.max_iter,
     )
     count = _imputations(imputations, draws * chains, options.variance)
+    rule = None if options.variance is None else variance_rule
+    if rule is None:
+        other = variance_rule != "sandwich" and variance_rule
+        checks.unused("with variance=None", imputations=imputations, variance_rule=other)
     terms = inputs.terms(selection, "selection")
     if not terms.intercept:
         raise OptionError("selection needs its intercept, which two_arm shrinks to. Remove '- 1'.")
@@ -159,7 +169,7 @@ def two_arm(
     sampling = Sampling(
         int(draws), int(chains), int(warmup), float(target_accept), options.progress
     )
-    return TwoArmFit(analysis(inputs, Hierarchical(model, sampling, count)))
+    return TwoArmFit(analysis(inputs, Hierarchical(model, sampling, count, rule)))
 
 
 def _imputations(given: int | None, available: int, variance: VarianceMethod) -> int:
@@ -168,8 +178,6 @@ def _imputations(given: int | None, available: int, variance: VarianceMethod) ->
             f"variance=pn.{type(variance).__name__} does not apply to two_arm, whose variance "
             "comes from its draws. Use 'analytic' or None. For replicates, use ipw."
         )
-    if variance is None:
-        checks.unused("with variance=None", imputations=given)
     if given is None:
         return min(_IMPUTATIONS, available)
     checks.whole("imputations", given, 2)

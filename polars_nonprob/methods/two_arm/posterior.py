@@ -22,10 +22,13 @@ from polars_nonprob.methods.two_arm import sampler
 from polars_nonprob.methods.two_arm.cells import Cells, stack
 from polars_nonprob.methods.two_arm.columns import model_columns
 from polars_nonprob.methods.two_arm.density import MODELS, Density
-from polars_nonprob.methods.two_arm.kernels import REFERENCE, SAMPLE
+from polars_nonprob.methods.two_arm.kernels import INVERSE, REFERENCE, SAMPLE
+from polars_nonprob.methods.two_arm.scores import OWN, SURVEY, Scores
 from polars_nonprob.methods.two_arm.weights import Chance, PosteriorWeight, Threshold
+from polars_nonprob.solve.equations import Block
 from polars_nonprob.solve.solver import Solver
 
+_Slopes = dict[Block, float] | None
 # Each row's propensity is summarised over at most this many draws.
 _SUMMARISED = 1000
 # The normal model of the survey's weights gives way if it misses a total by this share.
@@ -57,9 +60,16 @@ class Posterior:
         How far the modelled survey weights miss the total of each linear column.
     scatter
         For the sample and the survey, the covariance of its total of the propensity's scores.
+
+    Parameters
+    ----------
+    linearised
+        The number of draws behind the weights' part in the sandwich, or 0 if they have none.
     """
 
-    def __init__(self, solver: Solver, model: Model, sampling: sampler.Sampling) -> None:
+    def __init__(
+        self, solver: Solver, model: Model, sampling: sampler.Sampling, linearised: int
+    ) -> None:
         data, seed = solver.data, solver.control.seed
         self.columns = columns = model_columns(solver, model.terms, model.varying, model.smooth)
         self.design_weight = None
@@ -86,11 +96,12 @@ class Posterior:
         self.misfit = np.zeros(0)
         if self.modelled:
             self.misfit = density.misfit(self.flat.mean(axis=0), columns.parts[0].width)
+        slopes = self._linearise(solver, density, linearised) if linearised else (None, None)
         *self.scatter, implied = self._scatter(solver, cells)
         self.random_survey = model.likelihood == "exact" or model.adjust
         if self.modelled != self.normal or (model.likelihood != "exact" and model.adjust):
             self._adjust(self.scatter[1] - implied, seed)
-        self.unthresholded = self.weight_over(self.spaced(_SUMMARISED))
+        self.unthresholded = self.weight_over(self.spaced(_SUMMARISED), slopes)
         own, survey = self.unthresholded.own, self.unthresholded.survey
         if model.threshold is not None:
             assert survey is not None and self.design_weight is not None
@@ -109,6 +120,23 @@ class Posterior:
             if np.abs(density.misfit(density.parameters(density.start), width)).max() < _MISFIT:
                 return density
         return Density.of(replace(cells, dispersion=1.0), groups, share)
+
+    def _linearise(self, solver: Solver, density: Density, count: int) -> tuple[_Slopes, _Slopes]:
+        """The slopes of the logits of π and of ρ, in blocks that the sandwich can use."""
+        cells, mean, size = density.cells, self.flat.mean(axis=0), density.priors.centre.size
+        scores = Scores(
+            self.columns.parts,
+            1 + self.modelled + self.normal,
+            cells.clw,
+            self.design_weight,
+            1.0 if self.modelled else 1 / cells.amounts[0, INVERSE],
+            cells.dispersion,
+        )
+        theta = np.append(mean[:size], mean[-1]) if self.normal else mean[:size]
+        blocks = scores.at_mean(solver, theta, density.priors, self.spaced(count)[:, size:])
+        pairs = list(zip(blocks, scores.roles, strict=True))
+        own = {block: 1.0 for block, role in pairs if role == OWN}
+        return own, {b: 1.0 if role == SURVEY else -mean[-1] for b, role in pairs if role != OWN}
 
     def _require_bounded(self, solver: Solver, likelihood: str) -> None:
         """Where the likelihood has no maximum, only the priors stop the coefficients."""
@@ -142,15 +170,17 @@ class Posterior:
         total = len(self.flat)
         return self.flat[np.linspace(0, total - 1, min(count, total)).round().astype(int)]
 
-    def weight_over(self, draws: Floats) -> PosteriorWeight:
+    def weight_over(
+        self, draws: Floats, slopes: tuple[_Slopes, _Slopes] = (None, None)
+    ) -> PosteriorWeight:
         """The inverse of the mean propensity over some (draws, parameters) values."""
         width, survey = self.columns.width, None
         if self.modelled:
             theta = draws[:, width : 2 * width].copy()
             theta[:, 0] -= self.normal * draws[:, -1] ** 2 / 2
-            survey = Chance(self.columns, theta)
+            survey = Chance(self.columns, theta, slopes[1])
         return PosteriorWeight(
-            Chance(self.columns, draws[:, :width].copy()), survey, self.threshold
+            Chance(self.columns, draws[:, :width].copy(), slopes[0]), survey, self.threshold
         )
 
     @cached_property

@@ -103,7 +103,7 @@ def smoothing(solution: Solution, weight: Curve | None) -> Curve | None:
     design_weight = posterior.design_weight
     if weight.survey is None or design_weight is None:
         return None
-    if weight == posterior.weight and (misfit := posterior.describe_misfit()):
+    if weight == posterior.unthresholded and (misfit := posterior.describe_misfit()):
         message = (
             f"{misfit} Smoothed weights may bias the estimate. Add the variables of the survey's "
             "design to selection=, or use survey_weights='fixed'."

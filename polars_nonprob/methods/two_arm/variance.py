@@ -19,7 +19,8 @@ from polars_nonprob.inference.sums import DomainSums, WeightedMean
 from polars_nonprob.inference.variance import Analytic, Combinations, Variance
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.two_arm.posterior import Posterior
-from polars_nonprob.models.curves import Curve, Observed, Response
+from polars_nonprob.methods.two_arm.weights import PosteriorWeight
+from polars_nonprob.models.curves import Response
 from polars_nonprob.solve.solver import Solver
 
 
@@ -67,5 +68,5 @@ class MultipleImputation(Variance):
         raise AssertionError("The coefficients are draws, not solved blocks.")
 
 
-def _means(weight: Curve, response: Response) -> list[WeightedMean]:
-    return [WeightedMean.of("sample", weight, Observed(response))]
+def _means(weight: PosteriorWeight, response: Response) -> list[WeightedMean]:
+    return [weight.mean(response)]

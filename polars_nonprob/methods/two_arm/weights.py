@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
 
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.table import Chunk, Encoder
+from polars_nonprob.inference.sums import WeightedMean, WeightedSum
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.two_arm.columns import ModelColumns
-from polars_nonprob.models.curves import Curve, Values
+from polars_nonprob.models.curves import Curve, Observed, Product, Response, Values
+from polars_nonprob.solve.equations import Block
 
 
 class Chance(Encoder[Floats]):
-    """The mean of a probability over (draws, columns) coefficients, as (1, rows)."""
+    """The mean of a probability over (draws, columns) coefficients, as (1, rows).
 
-    def __init__(self, columns: ModelColumns, theta: Floats) -> None:
+    `slopes` are those of its logit in the blocks of `scores`, if the sandwich is to follow it.
+    """
+
+    def __init__(
+        self, columns: ModelColumns, theta: Floats, slopes: Mapping[Block, float] | None = None
+    ) -> None:
         super().__init__()
         self.columns, self.theta, self.kept = columns, theta, len(theta) > 1
+        self.slopes = slopes or {}
 
     def encode(self, chunk: Chunk) -> Floats:
         if len(self.theta) == 1:
@@ -28,6 +36,12 @@ class Chance(Encoder[Floats]):
         place, batches = self.columns.distinct(chunk)
         means = [expit(batch @ self.theta.T).mean(axis=1) for batch in batches]
         return np.concatenate(means)[place][None]
+
+    def inverse(self, chunk: Chunk, factor: Floats | float = 1.0) -> Values:
+        """`factor` over the probability."""
+        inverse = 1 / chunk[self]
+        slopes = {block: slope * factor * (1 - inverse) for block, slope in self.slopes.items()}
+        return Values(factor * inverse, slopes)
 
     def quantiles(self, chunk: Chunk, shares: Sequence[float]) -> Floats:
         """The (shares, rows) posterior quantiles."""
@@ -56,11 +70,25 @@ class PosteriorWeight(Curve):
     survey: Chance | None = None
     threshold: Threshold | None = None
 
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(self.own.slopes)
+
     def compute(self, chunk: Chunk) -> Values:
-        weight = 1 / chunk[self.own]
-        if self.threshold is not None:
-            weight = np.where(self.threshold.at(chunk).value, weight, 0.0)
-        return Values(weight, {})
+        weight = self.own.inverse(chunk)
+        if self.threshold is None:
+            return weight
+        kept = self.threshold.at(chunk).value
+        slopes = {block: np.where(kept, slope, 0.0) for block, slope in weight.slopes.items()}
+        return Values(np.where(kept, weight.value, 0.0), slopes)
+
+    def mean(self, response: Response) -> WeightedMean:
+        """The weighted mean. Rows below the threshold keep the 1 − π of their scores."""
+        weight, y = replace(self, threshold=None), Observed(response)
+        if self.threshold is None:
+            return WeightedMean.of("sample", weight, y)
+        total = WeightedSum("sample", weight, Product(self.threshold, y))
+        return WeightedMean(total, WeightedSum("sample", weight, self.threshold))
 
 
 @dataclass(frozen=True)
@@ -70,5 +98,9 @@ class Smoothing(Curve):
     survey: Chance
     design_weight: Number
 
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(self.survey.slopes)
+
     def compute(self, chunk: Chunk) -> Values:
-        return Values(1 / (chunk[self.survey] * chunk[self.design_weight]), {})
+        return self.survey.inverse(chunk, 1 / chunk[self.design_weight])
