@@ -4,6 +4,9 @@ Treating an estimated SD as known gives intervals that are too short, and of no 
 new level if the estimate is 0. So each SD in turn is integrated over its posterior, in the normal
 approximation at the mode. There the eigenvectors of a factor's information make every quantity a
 sum of scalar terms, so that no further pass or factorisation is needed for a value of the SD.
+
+An SD is fitted as 0 when the levels' noise happens to hide their differences, and then its whole
+posterior lies too low. So at 0 the SD's upper limit takes the posterior's place.
 """
 
 from __future__ import annotations
@@ -16,6 +19,10 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.laplace import Mode
 
 _POINTS = 120
+# The posterior share below an SD's upper limit.
+_UPPER = 0.975
+# The limit's weight falls to nothing at this deviance from an SD of 0: half a standard error.
+_NEAR_ZERO = 0.25
 
 
 @dataclass(frozen=True)
@@ -75,7 +82,12 @@ def _integrate(roots: Floats, pull: Floats, variance: float, scale: float) -> tu
         low, high = sds[max(inside[0] - 1, 0)], sds[min(inside[-1] + 1, _POINTS - 1)]
     weight = np.exp(density - density.max())
     weight /= weight.sum()
-    more = left - variance / (1 + variance * roots)
-    moved = more * pull
     error = float(weight @ (sds - np.sqrt(variance)) ** 2)
+    fitted = variance / (1 + variance * roots)
+    deviance = fitted @ pull**2 - np.log1p(variance * roots).sum()
+    doubt = np.clip(1 - deviance / _NEAR_ZERO, 0, 1)
+    limit = np.exp(2 * np.interp(_UPPER, np.cumsum(weight) - weight / 2, np.log(sds)))
+    weight = np.append((1 - doubt) * weight, doubt)
+    more = np.vstack([left, limit / (1 + limit * roots)]) - fitted
+    moved = more * pull
     return np.diag(weight @ more) + (moved.T * weight) @ moved, error
