@@ -31,7 +31,7 @@ OWN, SURVEY, SPREAD = range(3)
 
 @dataclass(frozen=True)
 class Scores(Equations):
-    """The rows' scores in the likelihood of `kernels`, with their expected slopes.
+    """The rows' scores in the likelihood of `kernels`, with their slopes.
 
     A survey row counts once in an exact likelihood, so its terms are divided by its weight d.
 
@@ -44,7 +44,7 @@ class Scores(Equations):
     dispersion
         That of the logistic model of the survey's weights.
     shrinkage
-        The posterior mean square of the prior's own score, which pulls θ towards its centre.
+        The mean square of the bias that the priors give θ, on the scale of the scores.
     """
 
     parts: tuple[Columns, ...]
@@ -84,9 +84,14 @@ class Scores(Equations):
         other = expit(mu - phi**2 / 2) if self.predictors > SURVEY else self.known
         normal, share = self.predictors > SPREAD, own / (own + other)
         # The slopes of the log odds that a stacked row is the sample's.
-        rest = normal * (1 - other) * np.ones_like(own)
-        slopes = np.stack([1 - own, -rest, phi * rest])
-        scores, information = (in_sample - share) * slopes, share * (1 - share) * _outer(slopes)
+        of_logit = normal * np.stack([np.zeros_like(phi), np.ones_like(phi), -phi])
+        slopes, residual = -(1 - other) * of_logit, in_sample - share
+        slopes[OWN] = 1 - own
+        scores = residual * slopes
+        information = share * (1 - share) * _outer(slopes)
+        information -= residual * other * (1 - other) * _outer(of_logit)
+        information[OWN, OWN] += residual * own * (1 - own)
+        information[SPREAD, SPREAD] -= 4 * residual * (1 - other)
         if in_sample or self.design_weight is None:
             return scores, information
         given = chunk[self.design_weight]
@@ -107,27 +112,42 @@ class Scores(Equations):
     def at_mean(
         self, solver: Solver, theta: Floats, priors: Priors, scales: Floats
     ) -> tuple[Block, ...]:
-        """The blocks at the posterior mean `theta`, with Σ averaged over (draws, scales) values.
-
-        Given the scales, Σ is the inverse of the information plus the prior's precision. The
-        covariance of the draws themselves would add their Monte Carlo error to every variance.
-        """
-        theta, first = theta[None], np.zeros(1, int)
-        system = solver.system(self, Setup(theta[0], (None,) * len(self.blocks), 1.0))
-        value, slopes = system.evaluate(theta, first)
-        # φ is the last coefficient, and its prior has about the scale 1.
-        size, extra = priors.centre.size, theta.size - priors.centre.size
-        basis = linalg.block_diag(priors.basis, np.eye(extra))
-        information = -basis.T @ slopes[0] @ basis
-        each = (priors.precisions(np.exp(2 * priors.loads @ np.log(s))) for s in scales)
-        given = (np.linalg.inv(information + np.diag(np.append(p, [1.0] * extra))) for p in each)
-        covariance = basis @ sum(given) @ basis.T / len(scales)
-        precision = np.linalg.inv(covariance)
-        prior = precision + slopes[0]
-        pull = prior[:, :size] @ (theta[0, :size] - priors.centre)
-        equations = replace(self, shrinkage=np.outer(pull, pull) + prior @ covariance @ prior)
-        root = Root(theta, value, -precision[None], first == 0, np.zeros(theta.shape, bool), first)
+        """The blocks at the posterior mean `theta`, with Σ from some (draws, scales) values."""
+        first = np.zeros(1, int)
+        system = solver.system(self, Setup(theta, (None,) * len(self.blocks), 1.0))
+        value, slopes = system.evaluate(theta[None], first)
+        precision, shrinkage = _integrate(theta, value[0], -slopes[0], priors, scales)
+        equations, drifting = replace(self, shrinkage=shrinkage), np.zeros(value.shape, bool)
+        root = Root(theta[None], value, -precision[None], first == 0, drifting, first)
         return solver.memo(equations, lambda: solver.accept(equations, root))
+
+
+def _integrate(
+    theta: Floats, score: Floats, information: Floats, priors: Priors, scales: Floats
+) -> tuple[Floats, Floats]:
+    """Σ⁻¹ and `Scores.shrinkage`, from the normal approximation at each draw of the scales.
+
+    The covariance of the draws of θ itself would put their Monte Carlo error in every variance.
+    """
+    # A φ is the last coefficient, and its prior has about the scale 1.
+    size, extra = priors.centre.size, np.ones(theta.size - priors.centre.size)
+    basis = linalg.block_diag(priors.basis, np.diag(extra))
+    back = np.linalg.inv(basis)
+    u = back @ (theta - np.append(priors.centre, theta[size:]))
+    # Away from its peak the exact likelihood need not be concave.
+    strengths, axes = np.linalg.eigh(basis.T @ information @ basis)
+    information = (axes * np.abs(strengths)) @ axes.T
+    pull, within, means = information @ u + basis.T @ score, np.zeros_like(information), []
+    for variances in np.exp(2 * np.log(scales) @ priors.loads.T):
+        given = np.linalg.inv(information + np.diag(np.append(priors.precisions(variances), extra)))
+        within += given / len(scales)
+        means.append(given @ pull)
+    covariance = within + np.cov(np.transpose(means))
+    precision = back.T @ np.linalg.inv(covariance)
+    # The priors take this share of the true u, and have already taken it of the fitted one.
+    lost = np.eye(u.size) - within @ information
+    u, bias = u + lost @ u, precision @ lost
+    return precision @ back, bias @ (np.outer(u, u) + covariance) @ bias.T
 
 
 def _outer(slopes: Floats) -> Floats:
@@ -135,12 +155,15 @@ def _outer(slopes: Floats) -> Floats:
 
 
 def _normal_terms(d: Floats, mu: Floats, phi: Floats) -> tuple[Floats, Floats]:
-    """The scores and the information, in μ and φ, of a survey row's logit of 1/d."""
-    logit = -np.log(np.maximum(d - 1, 1e-9))
+    """The scores and the information, in μ and φ, of a survey row's logit of 1/d.
+
+    The information in φ is carried over from 1/φ², so that it stays positive at the least φ.
+    """
+    logit, one = -np.log(np.maximum(d - 1, 1e-9)), np.ones_like(d)
     gap, past, observed = (logit - mu) / phi, (mu - CENSORED) / phi, logit < CENSORED
     hazard = np.exp(-(past**2) / 2 - log_ndtr(past)) / np.sqrt(2 * np.pi)
-    slopes = np.stack([np.ones_like(past), -past])
-    scores = np.where(observed, np.stack([gap, gap**2 - 1]), hazard * slopes)
-    censored = hazard * (hazard + past) * _outer(slopes)
-    information = np.where(observed, np.diag([1.0, 2.0])[..., None, None], censored)
+    slopes = np.stack([one, -past])
+    scores = np.where(observed, [gap, gap**2 - 1], hazard * slopes)
+    censored = hazard * ((hazard + past) * _outer(slopes) + [[0 * one, one], [one, past]])
+    information = np.where(observed, [[one, 2 * gap], [2 * gap, 2 * one]], censored)
     return scores / phi, information / phi**2

@@ -123,21 +123,48 @@ def test_variances_against_integration_by_brute_force(sd):
     thetas, covariances, densities = map(np.array, zip(*map(given_sd, grid), strict=True))
     weights = np.exp(densities - densities.max())
     errors = covariances + np.einsum("gi,gj->gij", thetas - mode, thetas - mode)
-    covariance = np.average(errors, 0, weights)
+    covariance, tolerance = np.average(errors, 0, weights), 1e-4
+    if tau == 0:
+        upper = np.searchsorted(np.cumsum(weights), 0.975 * weights.sum())
+        covariance, tolerance = errors[upper], 0.01
     member = z[:, 2:].T * d.to_numpy()
     means = member @ z / member.sum(axis=1, keepdims=True)
     for frame, rows_of in ((areas, means), (contrasts, means[1:] - means[0])):
         assert frame["estimate"].to_numpy() == pytest.approx(rows_of @ mode, abs=1e-7)
         expected = np.sqrt(np.diag(rows_of @ covariance @ rows_of.T))
-        assert frame["se_sample"].to_numpy() == pytest.approx(expected, rel=1e-4)
+        assert frame["se_sample"].to_numpy() == pytest.approx(expected, rel=tolerance)
     standard_errors = found.coefficients()["se"].to_numpy()
-    assert standard_errors[:14] == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-4)
+    assert standard_errors[:14] == pytest.approx(np.sqrt(np.diag(covariance)), rel=tolerance)
     assert standard_errors[14] ** 2 == pytest.approx(
         np.average((grid - tau) ** 2, 0, weights), 1e-3
     )
     whole = found.mean().row(0, named=True)
     linearised = (z @ mode - whole["estimate"]) / d.sum()
     assert whole["se_reference"] ** 2 == pytest.approx(design_variance(rows, linearised), rel=1e-6)
+
+
+def test_standard_errors_do_not_jump_where_an_sd_leaves_zero():
+    """The areas' means are stretched until their SD is just above 0, and then further."""
+    rng = np.random.default_rng(0)
+    area, noise, effect = (
+        np.repeat(np.arange(12), 20),
+        rng.normal(size=(12, 20)),
+        rng.normal(size=12),
+    )
+    noise -= noise.mean(axis=1, keepdims=True)
+    effect *= np.sqrt((noise**2).sum() / (12 * 19) / 20) / effect.std(ddof=1)
+    census = pn.Population(
+        pl.DataFrame({"area": np.arange(12), "n": 1000 + np.arange(12)}), count="n"
+    )
+    sds, errors = [], []
+    for stretch in (0.999, 1.001, 1.15):
+        sample = pl.DataFrame({"area": area, "y": noise.ravel() + stretch * effect[area]})
+        found = pn.mrp(sample, "y", outcome="1", varying="area", reference=census)
+        sds.append(part(found, "sd")["estimate"][0])
+        errors.append(found.mean(by="area")["se"].mean())
+    assert sds[0] == 0 < sds[1] < sds[2]
+    assert errors[1] == pytest.approx(errors[0], rel=0.01)
+    assert errors[2] < 0.9 * errors[0]
 
 
 @FAMILIES

@@ -16,6 +16,7 @@ from tests.support import TERMS, assert_same, dense, design_variance
 
 SHORT = {"chains": 2, "draws": 250, "warmup": 150}
 CELLS = "g + flag"
+RUBIN = {"variance_rule": "imputation"}
 
 
 def fitted(world, selection=CELLS, sample=None, reference=None, **options):
@@ -32,7 +33,7 @@ def survey_with_y(world):
 @pytest.fixture(scope="module")
 def linear(world, survey_with_y):
     reference = world.design(survey_with_y)
-    return fitted(world, TERMS, reference=reference, smooth=False, imputations=25)
+    return fitted(world, TERMS, reference=reference, smooth=False, imputations=25, **RUBIN)
 
 
 def coefficient_draws(fit, model):
@@ -109,8 +110,12 @@ def test_variance_follows_the_rules_of_multiple_imputation(
     assert abs(found["estimate"][0] - means.mean()) < 0.4 * found["se"][0]
 
 
-def test_other_statistics_cover_their_truths(world, linear):
-    fit, units = linear, world.population
+@pytest.mark.parametrize("rule", ["sandwich", "imputation"])
+def test_other_statistics_cover_their_truths(world, linear, rule):
+    fit, units = (
+        linear if rule == "imputation" else linear.update(variance_rule=rule),
+        world.population,
+    )
     areas = units.group_by("area").agg(pl.mean("y")).sort("area")["y"].to_numpy()
     shares = units.group_by("party").len().sort("party")["len"].to_numpy() / units.height
     for frame, truth in [
@@ -124,7 +129,8 @@ def test_other_statistics_cover_their_truths(world, linear):
         assert (np.abs(frame["estimate"].to_numpy() - truth) < 3 * frame["se"].to_numpy()).all()
     assert fit.balance()["smd_after"].abs().max() < 0.1
     row = fit.mean(interval="t").row(0, named=True)
-    assert (row["ci_upper"] - row["estimate"]) / row["se"] == pytest.approx(stats.t.ppf(0.975, 24))
+    multiplier = stats.t.ppf(0.975, 24 if rule == "imputation" else 60 - 4)
+    assert (row["ci_upper"] - row["estimate"]) / row["se"] == pytest.approx(multiplier)
 
 
 def test_threshold_leaves_out_rows_that_the_survey_rarely_draws(world):
@@ -212,7 +218,7 @@ def test_lognormal_weights_do_not_shrink_the_total():
 
 @pytest.mark.parametrize("likelihood", ["clw", "wvl"])
 def test_adjustment_gives_a_pseudo_posterior_the_design_variance(world, likelihood):
-    fit = fitted(world, likelihood=likelihood, draws=500, imputations=20)
+    fit = fitted(world, likelihood=likelihood, draws=500, imputations=20, **RUBIN)
     sandwich = pn.ipw(world.sample, selection=CELLS, reference=world.survey).coefficients()["se"]
     np.testing.assert_allclose(fit.coefficients()["se"], sandwich, rtol=0.2)
     narrow = fit.update(adjust=False)
@@ -335,6 +341,8 @@ def test_a_level_with_more_units_than_its_population_is_reported(world):
         ({"adjust": False}, "adjust=False applies only"),
         ({"imputations": 501}, "more than the 500 draws"),
         ({"imputations": 5, "variance": None}, "imputations=5 does not apply"),
+        ({"variance_rule": "imputations"}, "Did you mean 'imputation'"),
+        ({"variance": None, **RUBIN}, "variance_rule='imputation' does not apply"),
         ({"variance": pn.Bootstrap(50)}, "Bootstrap does not apply"),
         ({"start": {"flag": 1}}, "has no solver"),
         ({"tol": 1e-3}, "has no solver"),
