@@ -6,14 +6,15 @@ import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from polars_nonprob.data import covariates, labels
 from polars_nonprob.data.answers import AnsweredTable, Answers, Outline, among, outlines
 from polars_nonprob.data.changes import Baseline, changed
-from polars_nonprob.data.covariates import Covariate, Factor, Number, Seen
+from polars_nonprob.data.covariates import Covariate, Factor, Seen
 from polars_nonprob.data.crosses import Crosses
 from polars_nonprob.data.design import Design
+from polars_nonprob.data.doubts import review_numbers
 from polars_nonprob.data.features import Feature, features
 from polars_nonprob.data.formula import MAX_COLUMNS
 from polars_nonprob.data.inputs import Inputs
@@ -21,9 +22,9 @@ from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.origin import Origin
 from polars_nonprob.data.plan import FAILURES
-from polars_nonprob.data.profile import FEW_VALUES, Moments
 from polars_nonprob.data.query import source_query
-from polars_nonprob.data.references import Survey, Totals
+from polars_nonprob.data.references import Survey, Totals, WeightedFile
+from polars_nonprob.data.sampling import Nesting, Sampling, Strata, clusters_of
 from polars_nonprob.data.size import (
     Size,
     require_room,
@@ -38,7 +39,8 @@ from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.threads import on_callers_thread
 from polars_nonprob.data.totals import KnownTotals
 from polars_nonprob.data.variables import SIDES, Side, Variable
-from polars_nonprob.errors import InputError, counted, listing, warn
+from polars_nonprob.data.weighted_file import weighted_size
+from polars_nonprob.errors import InputError, counted, listing
 
 # Readings with further columns are kept for later results, the newest few of each source.
 _READINGS_KEPT = 3
@@ -53,14 +55,16 @@ class View:
 
     @property
     def tables(self) -> Tables:
-        """The sample and the reference."""
+        """The sample and the reference, which has no rows if there is none."""
+        if not self.totals and "reference" not in self.readings:
+            return Tables(self.readings["sample"].table, Table("reference", [], 0, True))
         reference = self.totals.table if self.totals else self.readings["reference"].table
         return Tables(self.readings["sample"].table, reference)
 
     @property
     def design(self) -> Design | None:
         """The survey's design, if the reference is a survey."""
-        return None if self.totals else self.readings["reference"].design
+        return self.readings["reference"].design if "reference" in self.readings else None
 
     def seen(self, variable: Variable) -> dict[Side, Seen]:
         """What each source that has a variable holds in it."""
@@ -82,6 +86,8 @@ class Dataset:
         The weight of each source: the sample's size, and the population's.
     size_known
         Whether the latter is the population's indeed, not a stand-in.
+    sampling
+        The sample's clusters and strata.
     answers
         The rows that the sample is restricted to, if any.
     """
@@ -107,6 +113,7 @@ class Dataset:
                 inputs.options.nulls,
                 inputs.targets,
                 inputs.options.target_nulls is not None,
+                inputs.keepable,
             )
         self.base = View(dict(reversed(readings.items())), totals)
         self.size = {side: reading.profile.weight for side, reading in readings.items()}
@@ -114,15 +121,17 @@ class Dataset:
             self.size["reference"] = totals.size
         self.answers: Answers | None = None
         self._forget()
-        self._settle_size(first)
         self._further: dict[Side, list[Reading]] = {side: [] for side in readings}
         self._columns: dict[tuple[Variable, str, Side], Covariate] = {}
         self._among: dict[Answers, Dataset] = {}
         self._edition = 0
+        if isinstance(reference, WeightedFile):
+            self._take_own_size(reference)
+        else:
+            self._settle_size(first)
         found = [self.covariate(variable, self.base) for variable in inputs.covariates]
         self.targets = [self.target(variable, self.base) for variable in inputs.targets]
-        for covariate in found:
-            _warn_of_codes(covariate)
+        review_numbers(found, self.targets if sample is None else [], readings)
         parts = {
             side: found + [self._alone(variable, side, self.base) for variable in inputs.own[side]]
             for side in inputs.own
@@ -133,6 +142,32 @@ class Dataset:
             for side, reading in self.base.readings.items()
         }
         self._beside: list[Dataset] = []
+        self.sampling = self._sampling()
+
+    def _sampling(self) -> Sampling:
+        def factors(variables: list[Variable]) -> list[Factor]:
+            return [cast(Factor, self.column(variable, "sample")) for variable in variables]
+
+        file, table = self.inputs.reference, self.base.tables.sample
+        if not isinstance(file, WeightedFile):
+            return Sampling(clusters_of(factors(self.inputs.clusters), [], table))
+        outer = factors(file.strata)
+        clusters = clusters_of(factors(self.inputs.clusters), outer, table)
+        if self.inputs.options.variance is None:
+            return Sampling(clusters)
+        return Sampling(clusters, Strata.of(Nesting(outer, table), clusters, table, file.lonely))
+
+    def _take_own_size(self, file: WeightedFile) -> None:
+        weights = covariates.require_number(self.column(file.weights, "sample"), "weights=")
+        size, pop_size = (
+            weighted_size(weights, self.base.tables.sample),
+            self.inputs.options.pop_size,
+        )
+        if pop_size is not None:
+            remedy = "Give the number of units in the population"
+            require_room(pop_size, self.size["sample"], "pop_size is", remedy)
+            size = size if size.known else Size(float(pop_size), True)
+        self.size["reference"], self.size_known = size
 
     def _source(self, side: Side, origin: Origin | None) -> Source:
         inputs, query = self.inputs, source_query(self.inputs, side)
@@ -210,6 +245,11 @@ class Dataset:
     def counts_units(self) -> bool:
         """Whether the final weights are numbers of units. The last reference decides."""
         return (self._beside[-1] if self._beside else self).size_known
+
+    @property
+    def shown_unit(self) -> float:
+        """What to divide totals by to show them: without a size, they are for the sample's."""
+        return 1.0 if self.size_known else self.size["reference"] / self.size["sample"]
 
     def require_size(self, purpose: str, instead: str = "") -> None:
         """Fail if the population's size is unknown."""
@@ -333,10 +373,9 @@ class Dataset:
     def covariate(self, variable: Variable, view: View) -> Covariate:
         """What a model variable is."""
         if variable not in self._covariates:
-            seen = view.seen(variable)
-            if view.totals and (margin := view.totals.seen(variable, seen["sample"])):
-                seen["reference"] = margin
-            found = covariates.covariate(variable, seen)
+            totals = view.totals
+            listed = (totals.seen(variable), totals.as_binary(variable)) if totals else ()
+            found = covariates.covariate(variable, view.seen(variable), *listed)
             if isinstance(found, Factor) and len(found.labels) > MAX_COLUMNS:
                 labels.refuse_many_levels(variable, found.labels, "two sources")
             self._covariates[variable] = found
@@ -380,7 +419,7 @@ class Dataset:
         """The model columns of some terms."""
         view = view or self.base
         if (terms, every_level) not in self._layouts:
-            ingredients = {v: self._ingredient(v, view) for v in terms.variables}
+            ingredients = {v: self.ingredient(v, view) for v in terms.variables}
             crosses = Crosses(view.tables, view.totals, self.size["sample"])
             layout = Layout(terms, ingredients, every_level, crosses)
             layout.answers = self.answers
@@ -390,21 +429,13 @@ class Dataset:
             self._layouts[terms, every_level] = layout
         return self._layouts[terms, every_level]
 
-    def _ingredient(self, variable: Variable, view: View) -> Factor | tuple[Feature, ...]:
+    def ingredient(self, variable: Variable, view: View) -> Factor | tuple[Feature, ...]:
+        """What a variable gives to the columns of its terms."""
         found = self.covariate(variable, view)
         if isinstance(found, Factor):
             return found
+        if found.factor and found.nulls and (view.totals or variable in self.inputs.null_levels):
+            return found.factor
         if variable not in self._features:
             self._features[variable] = features(found, view.tables.sample)
         return self._features[variable]
-
-
-def _warn_of_codes(found: Covariate) -> None:
-    if isinstance(found, Number) and found.variable.role == "auto":
-        values = sum(found.moments.values(), Moments()).values
-        if values is not None and 3 <= len(values) <= FEW_VALUES:
-            warn(
-                f"{found.name!r} is an integer column with {len(values)} distinct values, and is "
-                f"used as a number. Write C({found.name}) if they are codes, or I({found.name}) "
-                "to keep it a number."
-            )

@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from polars_nonprob.data.inputs import Inputs
-from polars_nonprob.data.references import Survey, Totals
+from polars_nonprob.data.references import Population, Survey
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import Chunk, Dictionary, Segment
 from polars_nonprob.data.variables import Field, Schema, Side, Variable, column, is_text
@@ -112,16 +112,15 @@ def model_query(
 ) -> Query:
     """The query for a fit's covariates, and for variables of its `own` that may not be null.
 
-    Only targets may be, if they are skipped.
+    Only targets may be, if they are skipped, and factors in which null is a level.
     """
-    skipped = inputs.skipped if side == "sample" else []
+    free = {*(inputs.skipped if side == "sample" else []), *inputs.null_levels}
     query = Query(side, schema, {}, weight).adding([*inputs.covariates, *own])
-    modelled, required = (
-        frozenset(map(query.field, inputs.covariates)),
-        [query.field(v) for v in own if v not in skipped],
-    )
-    strict = frozenset() if inputs.options.nulls == "indicator" else modelled
-    return replace(query, required=strict.union(required), modelled=modelled)
+    modelled = frozenset(map(query.field, inputs.covariates))
+    strict = [v for v in inputs.covariates if v not in inputs.null_levels]
+    strict = [] if inputs.options.nulls == "indicator" else strict
+    required = frozenset(map(query.field, [*strict, *(v for v in own if v not in free)]))
+    return replace(query, required=required, modelled=modelled)
 
 
 def source_query(inputs: Inputs, side: Side) -> Query:
@@ -129,7 +128,7 @@ def source_query(inputs: Inputs, side: Side) -> Query:
     reference, schema = inputs.reference, inputs.schemas[side]
     if side == "sample":
         return model_query(inputs, side, schema, inputs.case_weights, inputs.own[side])
-    assert not isinstance(reference, Totals)
+    assert isinstance(reference, Survey | Population)
     weight = reference.design().weights if isinstance(reference, Survey) else reference.counts()
     return model_query(inputs, side, schema, weight, inputs.own[side])
 

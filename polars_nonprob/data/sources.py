@@ -110,9 +110,16 @@ def _require_finite(query: Query, profile: Profile) -> None:
 
 
 def apply_null_policy(
-    reading: Reading, nulls: Nulls, targets: Sequence[Variable], skipping: bool
+    reading: Reading,
+    nulls: Nulls,
+    targets: Sequence[Variable],
+    skipping: bool,
+    keepable: Iterable[Variable] = (),
 ) -> None:
-    """Refuse or report the rows that were dropped for nulls, and refuse an empty source."""
+    """Refuse or report the rows that were dropped for nulls, and refuse an empty source.
+
+    In the `keepable` factors, an option would make null a level.
+    """
     query, profile = reading.query, reading.profile
     if profile.dropped:
         where = _null_counts(query, profile, query.required)
@@ -130,6 +137,8 @@ def apply_null_policy(
             )
         also = f" For those in a target, {skip}." if at_fault & fields else ""
         if nulls == "error":
+            if query.side == "sample" and at_fault & set(map(query.field, keepable)):
+                also += " With unlisted='keep', null is a level of a factor, and keeps its share."
             raise InputError(
                 f"The {query.side} has nulls or NaN: {where}. Fill them, or pass nulls='drop' to "
                 f"leave those rows out, or nulls='indicator' to model missing covariates.{also}"

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_nonprob.data.covariates import Factor
+from polars_nonprob.data.features import Feature
 from polars_nonprob.data.layout import Columns, Layout
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import InputError, listing, warn
@@ -34,6 +36,18 @@ def estimable(solver: Solver, layout: Layout, model: str) -> Columns:
     return ranks[layout].columns
 
 
+def reachable(solver: Solver, layout: Layout, model: str, means: Floats, known: Mask) -> Columns:
+    """As `estimable`, for target `means` that are not the reference's.
+
+    Among the `known` columns, some are expected to drop out, as their levels have no rows.
+    """
+    kept, relations = _relations(solver, layout, model)
+    if (broken := np.abs(relations @ means) > 1e-6 * (np.abs(relations) @ np.abs(means) + 1)).any():
+        raise _uncovered(layout, np.flatnonzero(~kept)[broken], model)
+    _warn_of_dropped(layout, kept | known, model)
+    return Columns(layout, np.flatnonzero(kept))
+
+
 def candidates(solver: Solver, layout: Layout, model: str) -> Columns:
     """The columns that a penalty may choose from. They may outnumber the rows."""
     if layout.width < solver.data.size["sample"]:
@@ -58,8 +72,9 @@ def unestimable(solver: Solver, chunk: Chunk) -> Mask:
         for slot in layout.slots:
             if slot.cells is not None:
                 beyond |= slot.unseen(chunk)
-        for factor in layout.factors if layout.answers else ():
-            beyond |= chunk[factor] == len(factor.labels)
+        for factor in layout.factors:
+            if layout.answers or factor.binary:
+                beyond |= chunk[factor] == len(factor.labels)
         if found.relations.size:
             # One combination, with coefficients that never cancel, stands for all relations.
             mixed = np.cos(np.arange(len(found.relations)))[None] @ found.relations
@@ -82,11 +97,21 @@ def require_levels(layout: Layout, model: str, *, both_ways: bool) -> None:
 
 def _rank(solver: Solver, layout: Layout, model: str) -> Rank:
     model = _described(layout, model)
+    kept, relations = _relations(solver, layout, model)
+    if relations.size:
+        _require_in_reference(solver, layout, relations, np.flatnonzero(~kept), model)
+    _warn_of_dropped(layout, kept, model)
+    return Rank(Columns(layout, np.flatnonzero(kept)), relations)
+
+
+def _relations(solver: Solver, layout: Layout, model: str) -> tuple[Mask, Floats]:
     rows = max(solver.data.size["sample"], solver.tables.sample.rows)
     if layout.width >= rows:
+        penalised = {"outcome model": "mass_impute", "selection model": "ipw"}.get(model)
+        other = f" Or let {penalised}(penalty='lasso') choose among them." if penalised else ""
         raise InputError(
             f"The {model} has {layout.width:,} columns, and the sample only {rows:,.0f} rows. It "
-            "needs more rows than columns: use fewer terms, or a penalty=."
+            f"needs more rows than columns: use fewer terms, or merge levels.{other}"
         )
     metric = solver.layout_moments(layout).metric
     kept = independent(metric)
@@ -96,15 +121,44 @@ def _rank(solver: Solver, layout: Layout, model: str) -> Rank:
     if relations.size:
         explained = np.linalg.solve(metric[np.ix_(kept, kept)], metric[np.ix_(kept, ~kept)])
         relations[:, kept] = -explained.T
-        _require_in_reference(solver, layout, relations, np.flatnonzero(~kept), model)
-    dropped = [layout.names[k] for k in np.flatnonzero(~kept)]
+    return kept, relations
+
+
+def _warn_of_dropped(layout: Layout, kept: Mask, model: str) -> None:
+    silent = kept if kept.all() else kept | _repeated(layout)
+    dropped = [layout.names[k] for k in np.flatnonzero(~silent)]
     dropped += [slot.term for slot in layout.slots if not slot.width]
     if dropped:
         warn(
             f"These columns are constant or collinear, and were dropped from the {model}: "
             f"{listing(dropped, 10)}."
         )
-    return Rank(Columns(layout, np.flatnonzero(kept)), relations)
+
+
+def _repeated(layout: Layout) -> Mask:
+    """The columns that earlier ones explain whatever the rows, as where crosses share a factor."""
+    if all(len(slot.parts) < 2 for slot in layout.slots):
+        return np.zeros(layout.width, bool)
+    levels: dict[Factor, Integers] = {}
+    products: dict[frozenset[Feature], int] = {}
+    product = np.zeros(layout.width, np.int64)
+    for k, (slot, own) in enumerate(layout.columns):
+        codes = [*own, *(factor.code(1) for factor in slot.binary)]
+        for factor, code in zip(slot.factors + slot.binary, codes, strict=True):
+            if factor not in levels:
+                levels[factor] = np.full(layout.width, -1)
+            levels[factor][k] = code
+        numbers = frozenset(feature for feature in slot.features if not feature.binary)
+        product[k] = products.setdefault(numbers, len(products))
+    # The correlations, about 0, if every combination of levels were equally common.
+    metric = np.equal.outer(product, product).astype(np.float64)
+    for factor, level in levels.items():
+        used = np.flatnonzero(level >= 0)
+        count = len(factor.labels)
+        metric[used] /= np.sqrt(count)
+        metric[:, used] /= np.sqrt(count)
+        metric[np.ix_(used, used)] *= count * np.equal.outer(level[used], level[used])
+    return ~independent(metric)
 
 
 def independent(metric: Floats) -> Mask:
@@ -132,13 +186,17 @@ def _require_in_reference(
     misfit = ((relations @ metric) * relations).sum(axis=1)
     size = 1e-3 + relations**2 @ np.diag(metric)
     if (broken := misfit > 100 * _COLLINEAR * size).any():
-        names = [layout.names[k] for k in dropped[broken]]
-        raise InputError(
-            f"The columns {listing(names)} of the {model} are constant or collinear in the sample "
-            "but not in the reference: part of the population has values or combinations of "
-            "levels that no sample row has. Merge levels, drop the term, or filter the reference "
-            "to the population that the sample covers."
-        )
+        raise _uncovered(layout, dropped[broken], model)
+
+
+def _uncovered(layout: Layout, positions: Integers, model: str) -> InputError:
+    names = [layout.names[k] for k in positions]
+    return InputError(
+        f"The columns {listing(names)} of the {model} are constant or collinear in the sample "
+        "but not in the reference: part of the population has values or combinations of "
+        "levels that no sample row has. Merge levels, drop the term, or filter the reference "
+        "to the population that the sample covers."
+    )
 
 
 def _described(layout: Layout, model: str) -> str:

@@ -24,7 +24,7 @@ from polars_nonprob.errors import InputError, counted, require, warn
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
 from polars_nonprob.models.chaining import column_totals
 from polars_nonprob.models.curves import AtMost, Curve, Response, Values
-from polars_nonprob.models.folds import FoldKeys, deal
+from polars_nonprob.models.folds import ByCluster, FoldKeys, deal
 from polars_nonprob.models.outcome.model import OutcomeModel
 from polars_nonprob.models.overlap import review_weights, summarise
 from polars_nonprob.models.selection.model import SelectionModel
@@ -56,7 +56,7 @@ class Features(Encoder[Floats]):
         self.parts = [solver.data.covariate(v, solver.data.base) for v in terms.variables]
         tables = solver.data.base.tables
         rows = max(solver.data.size["sample"], tables.sample.rows) + tables.reference.rows
-        require_memory(32 * rows * self.layout.width, "A scikit-learn estimator", "use a GLM")
+        require_memory(32 * rows * self.layout.width, "A scikit-learn estimator", "fit without it")
 
     def encode(self, chunk: Chunk) -> Floats:
         return np.nan_to_num(chunk[self.layout].to_dense() @ self._matrix, posinf=0, neginf=0).T
@@ -72,9 +72,9 @@ class _Units:
     def __init__(
         self, solver: Solver, features: Features, response: Response | None, folds: int
     ) -> None:
-        table = solver.tables.sample
+        table, clusters = solver.tables.sample, solver.data.sampling.clusters
         self.groups = groups = Groups.of(
-            table, RowKeys([*features.parts, *filter(None, [response])])
+            table, RowKeys([*features.parts, *filter(None, [response, clusters])])
         )
         self.x = groups.first(table, partial(encoded, features)).T
         self.y = (
@@ -89,6 +89,8 @@ class _Units:
         units = np.where(self._copied(solver, features), 1.0, self.counts)
         self.shares = np.empty((folds, groups.count))
         self.shares[:, order] = deal(keys[order], units[order], folds, solver.control.seed)
+        if clusters is not None:
+            self.shares = groups.first(table, ByCluster.of(clusters, folds, solver.control.seed))
         copies = np.maximum(np.round(units), 1)
         #: The units that one of the learner's rows stands for, by group.
         self.merged: Integers = np.maximum(np.round(self.counts / copies), 1).astype(np.int64)
@@ -97,7 +99,10 @@ class _Units:
         self.fold: Integers = np.repeat(np.tile(np.arange(folds), groups.count), dealt)
         self._copies = copies
         if np.unique(self.fold).size < 2:
-            raise InputError(f"The sample has too few rows for cross-fitting in {folds} folds.")
+            raise InputError(
+                f"The sample has too few distinct rows for cross-fitting in {folds} folds. Fit "
+                "without the scikit-learn estimator."
+            )
 
     def _copied(self, solver: Solver, features: Features) -> Mask:
         """The groups whose units are copies of one row, and not the members of a cell.

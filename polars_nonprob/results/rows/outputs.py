@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.deferral import deferred
+from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.query import Query, model_query
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.threads import on_own_thread
@@ -53,8 +54,9 @@ def require_weights(analysis: Analysis, result: str) -> None:
     """Fail unless the fit gives each sample row one weight."""
     estimator = analysis.estimator
     if analysis.weights is None:
+        imputed = "imputed(), or " if "reference" in analysis.inputs.schemas else ""
         raise OptionError(
-            f"{result} needs weights, and this {estimator.name} fit has none. Use imputed(), or "
+            f"{result} needs weights, and this {estimator.name} fit has none. Use {imputed}"
             "an estimator that weights the sample, such as ipw."
         )
     if analysis.weights.by_target and len(analysis.inputs.targets) > 1:
@@ -222,7 +224,7 @@ def predict(analysis: Analysis, frame: Frame, name: Names, propensity: str | Non
         require_weights(analysis, "predict()")
     if not analysis.predictions and name is not None:
         raise OptionError(f"name={name!r} does not apply: this fit predicts no target.")
-    schema = schema_of(frame, "frame")
+    schema = schema_of(frame := as_frame(frame, "frame"), "frame")
     for variable in inputs.covariates:
         variable.dtype(schema, "frame")
     query = model_query(inputs, "reference", schema)
