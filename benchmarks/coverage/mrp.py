@@ -1,5 +1,7 @@
 """MRP. Each run draws new effects of 40 areas and 8 sectors. Some areas have no sample rows."""
 
+import itertools
+import warnings
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -60,6 +62,16 @@ def fit(data, target, variance):
     return data.fits[target, variance]
 
 
+def draw_until_zero(seed, target, sd):
+    """Draw again until the areas' SD is fitted as 0."""
+    for attempt in itertools.count():
+        data = draw([seed, attempt], sd)
+        with warnings.catch_warnings(action="ignore", category=pn.NonprobWarning):
+            found = fit(data, target, "analytic").coefficients()
+        if found.filter(model="sd", term="area")["estimate"].item() == 0:
+            return data
+
+
 def mean(data, target="y", variance="analytic"):
     return fit(data, target, variance).mean(), data.cells[target].sum() / SIZE
 
@@ -83,4 +95,14 @@ SCENARIOS = [
     Scenario("population, binary target", draw, cases(target="binary")),
     Scenario("areas that differ little", partial(draw, sd=0.2), cases()),
     Scenario("survey", partial(draw, survey=2000), cases(", bootstrap", variance=pn.Bootstrap(60))),
+    Scenario("binary target, SD of 0.35", partial(draw, sd=0.35), cases(target="binary")),
+    Scenario(
+        "binary target, SD of 0.35 fitted as 0",
+        partial(draw_until_zero, target="binary", sd=0.35),
+        cases(target="binary"),
+        runs=200,
+    ),
+    Scenario(
+        "SD of 0.2 fitted as 0", partial(draw_until_zero, target="y", sd=0.2), cases(), runs=100
+    ),
 ]

@@ -15,14 +15,15 @@ from polars_nonprob.inference import clustered
 from tests.catalogue import CATALOGUE, make_case
 from tests.support import TERMS, assert_same, dense
 
-pytestmark = pytest.mark.filterwarnings("ignore:The matching bias", "ignore:Trimming")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The matching bias", "ignore:Trimming", "ignore:The chains may not"
+)
 ROW = pl.int_range(pl.len())
 SHARES = {
     "sex": {"f": 0.51, "m": 0.49},
     "age": {"18-34": 0.28, "35-54": 0.34, "55+": 0.38},
     "region": {1: 0.22, 2: 0.26, 3: 0.31, 4: 0.21},
 }
-TAKING = [name for name in CATALOGUE if name != "two_arm"]
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +71,7 @@ def test_coefficients_and_domains_against_dense_totals(world, homes):
     np.testing.assert_allclose(fit.mean(by=["area", "flag"])["se_sample"], expected, 1e-7)
 
 
-@pytest.mark.parametrize("name", [n for n in TAKING if "learner" not in n and n != "penalty"])
+@pytest.mark.parametrize("name", [n for n in CATALOGUE if "learner" not in n and n != "penalty"])
 def test_clusters_of_one_row_change_nothing(name):
     case = make_case(name).change(sample=[ROW.alias("id"), (ROW % 7).alias("part")])
     plain, fit = case.fit(), case.fit(clusters=["part", "id"])
@@ -78,7 +79,7 @@ def test_clusters_of_one_row_change_nothing(name):
         assert_same(result(fit), result(plain), 1e-6)
 
 
-@pytest.mark.parametrize("name", TAKING)
+@pytest.mark.parametrize("name", CATALOGUE)
 def test_copies_in_one_cluster_add_no_precision(name):
     case = make_case(name).change(sample=ROW.alias("id"), rows=pl.col("d") * 1000)
     options = {"trim": pn.Trim(2, relative=True)} if name == "trimmed" else {}
@@ -144,7 +145,7 @@ def test_a_penalty_is_validated_on_other_clusters(world):
 def test_refusals(world, homes):
     options = {"reference": world.survey, "clusters": "home"}
     with pytest.raises(pn.OptionError, match=r"clusters=.*independent"):
-        pn.two_arm(homes, "y", selection="x", **options)
+        pn.two_arm(homes, "y", selection="x", variance_rule="imputation", **options)
     with pytest.raises(pn.OptionError, match="bias_correction=True"):
         pn.mass_impute(homes, "y", outcome="x", model=pn.NN(), **options)
     with pytest.raises(pn.OptionError, match="independent"):

@@ -20,7 +20,7 @@ from polars_nonprob.methods.mrp.laplace import Mode
 
 _POINTS = 120
 # The posterior share below an SD's upper limit.
-_UPPER = 0.975
+_UPPER = 0.95
 # The limit's weight falls to nothing at this deviance from an SD of 0: half a standard error.
 _NEAR_ZERO = 0.25
 

@@ -100,7 +100,8 @@ def two_arm(
     case_weights
         Frequencies: a row of weight 2 counts exactly as two rows.
     clusters
-        Refused, since the posterior takes the rows as independent.
+        Columns that together identify groups of dependent sample rows, such as households. They
+        count in the variance of estimates, but not in the posterior of the propensities.
     nulls
         ``"error"``; ``"drop"`` to leave out rows with a null or NaN in a used column; or
         ``"indicator"`` to give missing covariates model columns of their own.
@@ -144,10 +145,9 @@ def two_arm(
         tol=options.tol != CommonOptions.tol and options.tol,
         max_iter=options.max_iter != CommonOptions.max_iter and options.max_iter,
     )
-    checks.unused(
-        "to two_arm, whose posterior takes the rows as independent, but to ipw(method='two_arm')",
-        clusters=options.clusters,
-    )
+    if variance_rule == "imputation":
+        reason = "with variance_rule='imputation', whose draws take the rows as independent"
+        checks.unused(reason, clusters=options.clusters)
     count = _imputations(imputations, draws * chains, options.variance)
     rule = None if options.variance is None else variance_rule
     if rule is None:

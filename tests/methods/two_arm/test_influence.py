@@ -114,6 +114,16 @@ def test_statistics_of_the_exact_likelihood(exact):
     assert_errors(shares, dense.errors(*dense.mean(1.0 * (Y > 3))), 1)
 
 
+def test_clusters_of_the_sample(exact):
+    fit, dense = exact
+    homes = SAMPLE.with_columns(home=pl.col("y").rank("ordinal") // 4)
+    estimates, fixed = dense.mean(Y)
+    influence = fixed + (estimates - estimates.mean()) @ dense.logs[0] / estimates.size
+    totals = np.bincount(homes["home"], np.sqrt(1 - dense.pi.mean(axis=0)) * influence)
+    found = fit.update(frame=homes, clusters="home", **SHORT).mean()
+    assert found["se_sample"][0] == pytest.approx(np.linalg.norm(totals), rel=0.1)
+
+
 def test_skipped_answers_still_move_the_weights(exact):
     fit, dense = exact
     answered = fit.update(frame=SAMPLE.with_columns(pl.when(half=1).then("y")), target_nulls="skip")
