@@ -1,6 +1,5 @@
 """MRP. Each run draws new effects of 40 areas and 8 sectors. Some areas have no sample rows."""
 
-import itertools
 import warnings
 from dataclasses import dataclass, field
 from functools import partial
@@ -64,12 +63,13 @@ def fit(data, target, variance):
 
 def draw_until_zero(seed, target, sd):
     """Draw again until the areas' SD is fitted as 0."""
-    for attempt in itertools.count():
+    for attempt in range(10_000):
         data = draw([seed, attempt], sd)
         with warnings.catch_warnings(action="ignore", category=pn.NonprobWarning):
             found = fit(data, target, "analytic").coefficients()
         if found.filter(model="sd", term="area")["estimate"].item() == 0:
             return data
+    raise RuntimeError(f"An SD of {sd} is hardly ever fitted as 0.")
 
 
 def mean(data, target="y", variance="analytic"):
