@@ -296,6 +296,10 @@ class Sandwich:
             # A posterior takes the rows as independent, so it lacks what clusters add to that.
             variance = np.maximum(variance - by_row, 0.0)
             variance += squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1)
+        for model in stack.models:
+            if (scatter := model[0].equations.prior_scatter()) is not None:
+                part = b[stack.span(model)]
+                variance = variance + (part * (scatter @ part)).sum(axis=0)
         return np.maximum(variance, 0.0)
 
     def _of_survey(
