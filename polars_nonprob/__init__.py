@@ -29,7 +29,7 @@ from polars_nonprob.methods.weighted import weighted
 from polars_nonprob.options.config import Config
 from polars_nonprob.options.learner import Learner
 from polars_nonprob.options.penalty import Penalty
-from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife, MiniBootstrap
+from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife, MiniBootstrap, Sandwich
 from polars_nonprob.options.weighting import Classes, Kernel, Membership, Trim, TwoArm
 from polars_nonprob.results.comparison import compare, plot_comparison
 from polars_nonprob.results.fit import Fit
@@ -75,6 +75,7 @@ __all__ = [
     "Population",
     "Replicates",
     "ResourceError",
+    "Sandwich",
     "Survey",
     "Totals",
     "Trim",

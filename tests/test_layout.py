@@ -93,8 +93,7 @@ def test_numerics_know_no_frames():
 
 
 def test_results_and_inference_name_no_method():
-    # "weighted" is also a column of balance() and overlap().
-    methods = set(METHODS) - {"weighted"}
+    methods = set(METHODS) - {"weighted"}  # Also a column of balance().
     for name, tree in TREES.items():
         if name.split(".")[0] in ("results", "inference"):
             for node in ast.walk(tree):

@@ -9,7 +9,7 @@ from polars_nonprob.errors import OptionError
 from polars_nonprob.options import checks
 from polars_nonprob.options.learner import Learner
 from polars_nonprob.options.penalty import Kind, Penalty, PenaltyLike
-from polars_nonprob.options.variance import Bootstrap, MiniBootstrap
+from polars_nonprob.options.variance import Bootstrap, MiniBootstrap, Sandwich
 
 
 def checked_penalty(inputs: Inputs, given: PenaltyLike, *, weights_alone: bool) -> Penalty | None:
@@ -49,7 +49,7 @@ def checked_learner(inputs: Inputs, given: Any, argument: str, *, alone_in: str 
     if not (
         variance is None
         or isinstance(variance, Bootstrap)
-        or (variance == "analytic" and not alone_in)
+        or ((variance == "analytic" or isinstance(variance, Sandwich)) and not alone_in)
     ):
         other = "doubly_robust, which has an analytic one" if alone_in else "'analytic'"
         raise OptionError(

@@ -13,6 +13,7 @@ import polars as pl
 from polars_nonprob.data import forms
 from polars_nonprob.data.forms import Margin, TotalsLike
 from polars_nonprob.data.frames import as_frame
+from polars_nonprob.data.terms import Terms, TermsLike, resolve_terms
 from polars_nonprob.data.variables import (
     Column,
     ColumnList,
@@ -99,6 +100,7 @@ class DesignColumns:
     fpc: list[Variable]
     replicates: list[Variable]
     factors: list[float]
+    calibrated: Terms | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,6 +129,9 @@ class Survey:
         The survey's own replicate weights, which replace strata, clusters and fpc.
     size
         The population's size, to which the weights are rescaled.
+    calibrated
+        The terms to whose known totals the weights were calibrated, as a formula or a list. The
+        survey then adds only the variance that these leave unexplained.
     """
 
     frame: Frame
@@ -138,6 +143,7 @@ class Survey:
     lonely: Lonely = "error"
     replicates: Replicates | None = None
     size: float | None = None
+    calibrated: TermsLike | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frame", as_frame(self.frame, "reference"))
@@ -180,11 +186,21 @@ class Survey:
                 f"replicates includes the main weight {weights.name!r}. Select the others only."
             )
         factors = self.replicates.factors(len(shipped)) if self.replicates else []
-        return DesignColumns(weights, keys(self.strata, "strata"), clusters, fpc, shipped, factors)
+        margins = None
+        if self.calibrated is not None:
+            margins = resolve_terms(self.calibrated, resolver, "calibrated", weights.roots)
+            if splines := [variable.name for variable in margins.variables if variable.basis]:
+                raise OptionError(
+                    f"calibrated: the knots of the spline of {listing(splines)} are not those of "
+                    "the survey's calibration. Give the columns that it used."
+                )
+        strata = keys(self.strata, "strata")
+        return DesignColumns(weights, strata, clusters, fpc, shipped, factors, margins)
 
     def __repr__(self) -> str:
         given = {
-            name: getattr(self, name) for name in ("weights", "strata", "clusters", "fpc", "size")
+            name: getattr(self, name)
+            for name in ("weights", "strata", "clusters", "fpc", "size", "calibrated")
         }
         return f"Survey({', '.join(f'{k}={v!r}' for k, v in given.items() if v is not None)})"
 

@@ -14,8 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.sampling import Nesting, Strata
 from polars_nonprob.data.table import Chunk, Table
+from polars_nonprob.inference.donors import domain_of
+from polars_nonprob.inference.sums import WeightedSum
 from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.models.curves import Curve, Values
 
@@ -49,7 +52,7 @@ def group_totals(
     table: Table, groups: Nesting, terms: Terms, width: int, domains: int
 ) -> Iterator[GroupTotals]:
     """Sum the terms of the rows' units in each group, for as many groups at a time as fit."""
-    step = max(1, _MOST_HELD // max(width, 1))
+    step = max(1, _MOST_HELD // width) if width else groups.count
     for start in range(0, groups.count, step):
         span = slice(start, min(start + step, groups.count))
         dense, entries = np.zeros((span.stop - start, width)), []
@@ -87,3 +90,18 @@ def stratum_contrasts(strata: Strata) -> tuple[Any, Floats]:
     lonely = rows[np.flatnonzero(strata.centred)].toarray() - 1 / strata.size.sum()
     signs = np.concatenate([-strata.gain / strata.size, strata.factor[strata.centred]])
     return sparse.vstack([rows, sparse.csr_array(lonely)], "csr"), signs
+
+
+def narrow(b: Floats) -> tuple[Floats, Floats | None]:
+    """b as a product, whose first factor has the fewer columns. None stands for the identity."""
+    return (b, None) if b.shape[1] <= max(len(b), 1) else (np.eye(len(b)), b)
+
+
+def weights_by_cluster(table: Table, clusters: Nesting, term: WeightedSum, domains: Domains) -> Any:
+    """A sum over the sample in each cluster and domain, as a sparse array."""
+    found = group_totals(table, clusters, partial(_summands, term, domains), 0, domains.count)
+    return sparse.vstack([part.by_domain[0] for part in found], "csr")
+
+
+def _summands(term: WeightedSum, domains: Domains, chunk: Chunk) -> tuple[Floats, Floats, Integers]:
+    return np.zeros((0, chunk.size)), term.at(chunk).value, domain_of(domains, chunk)

@@ -7,13 +7,12 @@ For an estimate in domain g, row i has the influence
 Here a_i is the row's direct effect through the sums, ψ_i its scores in the models, J their
 Jacobian, and D_g the estimate's derivative in their coefficients. The sample adds
 Σ (1 − π) u², and a survey the design variance of Σ d u. Both are expanded as quadratic forms, so
-no array is as large as rows times domains.
+no array is as large as rows times domains. `small_sample` and `degrees` correct them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,9 +26,20 @@ from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.sampling import Nesting
 from polars_nonprob.data.table import Chunk, GivenWeights, Table
 from polars_nonprob.data.variables import SIDES
-from polars_nonprob.inference.clustered import Gain, group_totals, stratum_contrasts
+from polars_nonprob.inference.clustered import Gain, group_totals, narrow, stratum_contrasts
+from polars_nonprob.inference.degrees import (
+    Combine,
+    Correction,
+    Stratified,
+    of_design,
+    of_strata,
+    over,
+    satterthwaite,
+)
 from polars_nonprob.inference.design_variance import DesignVariance, squares_and_size
+from polars_nonprob.inference.direct import Direct
 from polars_nonprob.inference.donors import DonorTerms, DonorVariance, Exposure, domain_of
+from polars_nonprob.inference.finite_population import imputing, own_noise
 from polars_nonprob.inference.influence import (
     StackedEquations,
     Unsampled,
@@ -38,13 +48,17 @@ from polars_nonprob.inference.influence import (
     sampling_factor,
     through_models,
 )
-from polars_nonprob.inference.sums import Linearised, WeightedSum
+from polars_nonprob.inference.leverage import Leverage
+from polars_nonprob.inference.small_sample import SmallSample
+from polars_nonprob.inference.sums import DomainSums, Linearised, WeightedSum
 from polars_nonprob.kernels.jit import Floats, Integers
-from polars_nonprob.kernels.sums import weighted_sums
-from polars_nonprob.models.curves import Curve, Slopes, Values, combined
+from polars_nonprob.models.curves import Curve
 from polars_nonprob.solve.equations import Block
 from polars_nonprob.solve.newton import ridged
 from polars_nonprob.solve.solver import Solver
+
+# A standard error that the corrections would change by less than this share stays as it is.
+_LEAST_CORRECTION = 0.03
 
 
 class BySource(NamedTuple):
@@ -54,6 +68,14 @@ class BySource(NamedTuple):
     reference: Floats
 
 
+class Parts(NamedTuple):
+    """The same, with the degrees of freedom of their sum."""
+
+    sample: Floats
+    reference: Floats
+    degrees: Floats
+
+
 class Pairs(NamedTuple):
     """Differences between domains: `left` less `right`."""
 
@@ -61,63 +83,10 @@ class Pairs(NamedTuple):
     right: Integers
 
 
-@dataclass(frozen=True)
-class _Direct:
-    """How an estimate depends on the sums: the (domains,) derivative in each."""
-
-    gradient: dict[WeightedSum, Floats]
-    domains: Domains
-    stack: StackedEquations
-
-    def _factors(self, chunk: Chunk) -> Iterator[tuple[Any, Values]]:
-        domain = chunk[self.domains]
-        for term, by_domain in self.gradient.items():
-            if term.side == chunk.side:
-                yield by_domain[0] if domain is None else by_domain.take(domain), term.at(chunk)
-
-    def slopes(self, chunk: Chunk) -> Slopes:
-        """The estimate's derivative in a unit's linear predictors and imputed values."""
-        return combined(*((factor, values.slopes) for factor, values in self._factors(chunk)))
-
-    def effect(self, chunk: Chunk) -> Floats:
-        """Each row's a."""
-        return sum(
-            (f * values.value for f, values in self._factors(chunk)), np.zeros((1, chunk.size))
-        )
-
-    def derivative(self, chunk: Chunk) -> Floats:
-        """The chunk's share of D, as (domains, parameters)."""
-        domain, count = chunk[self.domains], self.domains.count
-        derivative = np.zeros((count, self.stack.width))
-        for block, slope in self.slopes(chunk).items():
-            if isinstance(block, Block):
-                found = chunk[block.columns].grouped_gradient(chunk.count * slope, domain, count)
-                derivative[:, self.stack.spans[block]] = found
-        return derivative
-
-    def of_sample(
-        self, pairs: Sequence[tuple[Block, Block]], factor: Curve, chunk: Chunk
-    ) -> tuple[Floats, Floats, Floats, list[Floats]]:
-        """D, Σ (1 − π) a² and Σ (1 − π) a ψ by domain, and the missing pieces of the meat."""
-        meat, count = meat_of(self.stack, pairs, factor, chunk), self.domains.count
-        cross = np.zeros((count, self.stack.width))
-        if all(term.side != "sample" for term in self.gradient):
-            return np.zeros_like(cross), np.zeros(count), cross, meat
-        effect, derivative, domain = self.effect(chunk), self.derivative(chunk), chunk[self.domains]
-        scaled = chunk.count * factor.at(chunk).value * effect
-        for block, score in chunk.memo("scores", lambda: self.stack.scores(chunk)).items():
-            found = chunk[block.columns].grouped_gradient(scaled * score, domain, count)
-            cross[:, self.stack.spans[block]] = found
-        return derivative, weighted_sums(scaled, effect, domain, count)[0], cross, meat
-
-    def of_survey(self, chunk: Chunk) -> tuple[Floats, Any]:
-        return self.effect(chunk)[0], domain_of(self.domains, chunk)
-
-
 def _unit_terms(
     stack: StackedEquations,
     basis: Floats,
-    direct: _Direct | None,
+    direct: Direct | None,
     factor: Curve | None,
     chunk: Chunk,
 ) -> tuple[Floats, Floats, Integers]:
@@ -129,13 +98,35 @@ def _unit_terms(
     return root * through, root * direct.effect(chunk), domain_of(direct.domains, chunk)
 
 
-def _narrow(b: Floats) -> tuple[Floats, Floats | None]:
-    """b as a product, whose first factor has the fewer columns. None stands for the identity."""
-    return (b, None) if b.shape[1] <= max(len(b), 1) else (np.eye(len(b)), b)
-
-
 def _by_estimate(pairs: Pairs | None, by_domain: Any, sign: int) -> Any:
     return by_domain if pairs is None else by_domain[pairs.left] + sign * by_domain[pairs.right]
+
+
+def _both(
+    work: Callable[[Chunk], Any], also: Callable[[Chunk], Any] | None, chunk: Chunk
+) -> tuple[Any, Any]:
+    return work(chunk), also and also(chunk)
+
+
+def _domains(domains: Domains, chunk: Chunk) -> tuple[Integers]:
+    return (domain_of(domains, chunk),)
+
+
+def _solved(jacobian: Floats, derivative: Floats) -> Floats:
+    """b, as (parameters, estimates)."""
+    return -np.linalg.solve(jacobian.T, derivative.T)
+
+
+def _believed(stack: StackedEquations) -> list[tuple[Block, ...]]:
+    """The models whose variance is a posterior's."""
+    return [model for model in stack.models if model[0].equations.posterior]
+
+
+def _corrected(plain: BySource, *corrections: Correction) -> Parts:
+    parts = [part * found.ratio for part, found in zip(plain, corrections, strict=True)]
+    change = np.sqrt(over(parts[0] + parts[1], plain.sample + plain.reference, 1.0)) - 1
+    sample, reference = np.where(np.abs(change) >= _LEAST_CORRECTION, parts, plain)
+    return Parts(sample, reference, satterthwaite(parts, [found.degrees for found in corrections]))
 
 
 class Sandwich:
@@ -144,6 +135,7 @@ class Sandwich:
     def __init__(self, solver: Solver, view: View) -> None:
         self.solver, self.tables, self.design = solver, view.tables, view.design
         self._sampling = solver.data.sampling
+        self._stages: tuple[Domains, list[Stratified]] | None = None
         self._survey = None if view.design is None else DesignVariance(view.design)
         self._meat: dict[tuple[Block, Block, Curve], Floats] = solver.memo("meat", dict)
 
@@ -154,7 +146,8 @@ class Sandwich:
         pairs: Pairs | None,
         exact: Floats | None = None,
         donor_terms: DonorVariance | None = None,
-    ) -> BySource:
+        small_sample: bool = False,
+    ) -> Parts:
         """The variance of an estimate in each domain, or of its differences between domains.
 
         `exact` is how the survey's own replicate weights change it while the models stay fixed.
@@ -167,18 +160,24 @@ class Sandwich:
         )
         weight = next((s.weight for s in gradient if s.side == "sample"), None)
         factor = self._factor(weight)
-        direct, missing = _Direct(gradient, domains, stack), self._missing(stack, factor)
+        direct, missing = Direct(gradient, domains, stack), self._missing(stack, factor)
+        weighs = direct.sums_over("sample") and weight is not None
         work = partial(direct.of_sample, missing, factor)
-        derivative, squares, cross, meat = self.tables.sample.sum(work)
+        plain_rows = self._sampling.clusters is None and self._sampling.strata is None
+        also = direct.powers if small_sample and weighs and plain_rows else None
+        (derivative, squares, cross, meat), sums = self.tables.sample.sum(
+            partial(_both, work, also)
+        )
         self._meat.update({(*pair, factor): m for pair, m in zip(missing, meat, strict=True)})
-        own = donors = None
+        own = donors = domain = None
         if any(term.side == "reference" for term in gradient):
             derivative = derivative + self.tables.reference.sum(direct.derivative)
             if self._survey is not None:
                 effect, domain = self.tables.reference.gather(direct.of_survey)
                 shape = (effect.size, domains.count)
                 own = sparse.csc_array((effect, (np.arange(effect.size), domain)), shape)
-        combine = partial(_by_estimate, pairs)
+        combine, jacobian = partial(_by_estimate, pairs), self._jacobian(stack)
+        by_domain = derivative.copy()
         derivative, cross, squares = (
             combine(derivative, -1),
             combine(cross, -1),
@@ -204,9 +203,81 @@ class Sandwich:
             for block, span in stack.spans.items():
                 derivative[:, span] += donors.derivative.get(block, 0.0)
                 cross[:, span] += donors.cross.get(block, 0.0)
-        b = self._solved(stack, derivative)
-        sample = self._of_sample(stack, factor, b, squares, cross, direct, combine, donors)
-        return BySource(sample, self._of_survey(stack, b, own, exact))
+        b = _solved(jacobian, derivative)
+        plain = BySource(
+            self._of_sample(stack, factor, b, squares, cross, direct, combine, donors),
+            self._of_survey(stack, b, own, exact),
+        )
+        if not small_sample:
+            return Parts(*plain, np.full_like(plain.sample, np.inf))
+        small = self._small(stack, jacobian, weight, factor)
+        slopes = b if pairs is None and donors is None else _solved(jacobian, by_domain)
+        if weighs:
+            of_sample = small.of_weights(direct, slopes, sums, combine)
+        elif donors or _believed(stack):
+            of_sample = Correction(1.0, small.most)
+        else:
+            ratio, degrees = small.of_models(b)
+            if self.design is None and imputing(direct):
+                ratio = ratio * self._against_census(direct, slopes, combine, plain.sample)
+            of_sample = Correction(ratio, degrees)
+        return _corrected(plain, of_sample, self._survey_correction(direct, domain, combine))
+
+    def _small(
+        self, stack: StackedEquations, jacobian: Floats, weight: Curve | None, factor: Curve
+    ) -> SmallSample:
+        leverage = Leverage.of(stack, jacobian, weight)
+        return SmallSample(self.solver, self.tables.sample, leverage, factor)
+
+    def _against_census(
+        self, direct: Direct, b: Floats, combine: Combine, plain: Floats
+    ) -> Floats | float:
+        """The factor for the noise that an imputed estimate shares with the truth, or lacks."""
+        size = self.solver.data.size
+        units = DomainSums(self.tables, direct.domains)[WeightedSum("reference")].value[0]
+        if size["sample"] < _LEAST_CORRECTION / 3 * units[units > 0].min():
+            return 1.0
+        added = own_noise(direct, self.tables.sample, b, units / size["reference"], combine)
+        return over(np.maximum(plain + added, 0.0), plain, 1.0)
+
+    def _survey_correction(
+        self, direct: Direct, domain: Integers | None, combine: Combine
+    ) -> Correction:
+        """Sums over the survey rest on their domain's units, and models on all of them."""
+        if self.design is None or domain is None:
+            return Correction(1.0, self._survey_degrees)
+        stages = self.stages(direct.domains)
+        ratio, degrees = of_strata(stages, direct.divides_by("reference"), combine)
+        # Replicate weights give a ratio its variance without any linearisation to correct.
+        return Correction(ratio if self.design.stages else 1.0, np.minimum(degrees, self._most))
+
+    def stages(self, domains: Domains) -> list[Stratified]:
+        """The survey's units in some domains."""
+        assert self.design is not None
+        if not domains.factors:
+            return self._whole
+        if self._stages is None or self._stages[0] != domains:
+            (domain,) = self.tables.reference.gather(partial(_domains, domains))
+            self._stages = domains, of_design(self.design, domain, domains.count)
+        return self._stages[1]
+
+    @cached_property
+    def _whole(self) -> list[Stratified]:
+        assert self.design is not None
+        return of_design(self.design, None, 1)
+
+    @cached_property
+    def _most(self) -> float:
+        assert self.design is not None
+        varying = [(s.size - ~s.centred)[s.factor > 0].sum() for s in self.design.stages]
+        return max(sum(varying) if varying else self.design.degrees, 1)
+
+    @cached_property
+    def _survey_degrees(self) -> float:
+        if self.design is None:
+            return np.inf
+        found = of_strata(self._whole, False, partial(_by_estimate, None)).degrees
+        return min(float(np.min(found)), self._most)
 
     def _factor(self, weight: Curve | None) -> Curve:
         """What multiplies a unit's square: 1 − π, or n/(n − 1) for draws with replacement."""
@@ -228,7 +299,9 @@ class Sandwich:
         squares = self.design.by_cell((share * self.design.weight**2)[None])
         return GivenWeights.on(self.tables.reference, squares)
 
-    def of_coefficients(self, block: Block, combinations: Floats, weight: Curve | None) -> BySource:
+    def of_coefficients(
+        self, block: Block, combinations: Floats, weight: Curve | None, small_sample: bool = False
+    ) -> Parts:
         """The variance of ``combinations @ theta``."""
         stack, factor = StackedEquations.of(self.solver, [block]), self._factor(weight)
         if missing := self._missing(stack, factor):
@@ -236,8 +309,12 @@ class Sandwich:
             self._meat.update({(*pair, factor): m for pair, m in zip(missing, meat, strict=True)})
         derivative = np.zeros((len(combinations), stack.width))
         derivative[:, stack.spans[block]] = combinations
-        b = self._solved(stack, derivative)
-        return BySource(self._of_sample(stack, factor, b), self._of_survey(stack, b))
+        b = _solved(jacobian := self._jacobian(stack), derivative)
+        plain = BySource(self._of_sample(stack, factor, b), self._of_survey(stack, b))
+        if not small_sample or _believed(stack) or not len(combinations):
+            return Parts(*plain, np.full_like(plain.sample, np.inf))
+        of_sample = self._small(stack, jacobian, None, factor).of_models(b)
+        return _corrected(plain, of_sample, Correction(1.0, self._survey_degrees))
 
     def _missing(self, stack: StackedEquations, factor: Curve) -> list[tuple[Block, Block]]:
         blocks = list(stack.spans)
@@ -248,10 +325,6 @@ class Sandwich:
             if (j, k, factor) not in self._meat and (k, j, factor) not in self._meat
         ]
 
-    def _solved(self, stack: StackedEquations, derivative: Floats) -> Floats:
-        """b, as (parameters, estimates)."""
-        return -np.linalg.solve(self._jacobian(stack).T, derivative.T)
-
     def _of_sample(
         self,
         stack: StackedEquations,
@@ -259,8 +332,8 @@ class Sandwich:
         b: Floats,
         squares: Floats | float = 0.0,
         cross: Floats | float = 0.0,
-        direct: _Direct | None = None,
-        combine: Callable[[Any, int], Any] = partial(_by_estimate, None),  # noqa: B008
+        direct: Direct | None = None,
+        combine: Combine = partial(_by_estimate, None),  # noqa: B008
         donors: DonorTerms | None = None,
     ) -> Floats:
         meat = np.zeros((stack.width, stack.width))
@@ -270,7 +343,7 @@ class Sandwich:
                     meat[rows, columns] = self._meat[j, k, factor]
                     meat[columns, rows] = self._meat[j, k, factor].T
         variance = by_row = squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1)
-        (basis, mix), count = _narrow(b), direct.domains.count if direct else 1
+        (basis, mix), count = narrow(b), direct.domains.count if direct else 1
 
         def totals(groups: Nesting, scale: Curve | None) -> Iterator[tuple[Any, Floats]]:
             terms = partial(_unit_terms, stack, basis, direct, scale)
@@ -289,7 +362,7 @@ class Sandwich:
             own = contrasts @ sparse.vstack(owns) if direct else None
             centred = variance + squares_and_size(signs, own, contrasts @ np.vstack(dense), mix)[0]
             variance = np.where(centred > 1e-13 * variance, centred, 0.0)
-        if believed := [model for model in stack.models if model[0].equations.posterior]:
+        if believed := _believed(stack):
             for model in believed:
                 span = stack.span(model)
                 meat[span, span] = -self.solver.roots[model[0].equations].jacobian[0]
@@ -307,7 +380,7 @@ class Sandwich:
     ) -> Floats:
         if self._survey is None:
             return np.zeros(b.shape[1])
-        basis, mix = _narrow(b)
+        basis, mix = narrow(b)
         (through,) = self.tables.reference.gather(partial(through_models, stack, basis))
         return self._survey.of(own, through.T, mix, exact)
 

@@ -89,7 +89,7 @@ def calibrate(
         With ``"skip"``, a level or cell without sample rows is left out, and the rest of its margin
         is rescaled. A warning gives the share of the population that is lost.
     variance
-        ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
+        ``"analytic"``, `Sandwich`, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
     pop_size
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).
@@ -189,7 +189,7 @@ def poststratify(
         With ``"skip"``, a cell without sample rows is left out, and the others are rescaled. A
         warning gives the share of the population that is lost.
     variance
-        ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
+        ``"analytic"``, `Sandwich`, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
     pop_size
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).

@@ -97,7 +97,7 @@ def doubly_robust(
         Solve both models together, on the union of their terms, so that the estimate is flat in
         all their coefficients. Each target then has a selection model of its own.
     variance
-        ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
+        ``"analytic"``, `Sandwich`, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
     pop_size
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).

@@ -51,7 +51,7 @@ def heckman(
     family
         ``"gaussian"``, or ``"binomial"`` for targets of 0 and 1, with the probit link.
     variance
-        ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
+        ``"analytic"``, `Sandwich`, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
     pop_size
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).

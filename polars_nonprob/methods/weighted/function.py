@@ -46,7 +46,7 @@ def weighted(
     lonely
         What a stratum with one cluster or row adds to the variance, as in `Survey`.
     variance
-        ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, or None for no standard errors.
+        ``"analytic"``, `Sandwich`, `Bootstrap`, `Jackknife`, `BRR`, or None for no standard errors.
     pop_size
         Weights that average about 1 are scaled to it. With others, means divide by it
         (Horvitz-Thompson), not by the sum of weights (Hájek).
