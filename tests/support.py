@@ -14,6 +14,8 @@ from scipy.optimize import root
 import polars_nonprob as pn
 
 TERMS = "x + g + flag"
+#: The variance that R and the dense formulas give.
+PLAIN = pn.Sandwich(small_sample=False)
 
 
 @dataclass(frozen=True)

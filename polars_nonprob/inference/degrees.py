@@ -1,7 +1,7 @@
 """Satterthwaite's degrees of freedom, and what a design's variance hides of a domain's.
 
-Both follow from the weights alone, as in Bell and McCaffrey's method: each unit is taken to add
-its weight times a normal error, and the errors to be alike.
+Both follow from the weights alone. As in Bell and McCaffrey's degrees of freedom, each unit is
+taken to add its weight times a normal error, and the errors to be alike.
 """
 
 from __future__ import annotations
@@ -86,25 +86,25 @@ def of_strata(stages: Sequence[Stratified], centred: bool, combine: Combine) -> 
     """The correction for totals by domain, or if they are `centred` for means.
 
     A mean's residuals sum to 0 within its domain, which n/(n − 1) allows for only in a stratum.
+    As in HC2, a unit's residual is taken to lose its share of the domain's weight.
     """
-    total, square = (stages[0].powers[k].sum(axis=0) for k in (1, 2))
-    wanted = shown = noise = units = np.zeros(total.size)
-    for (count, first, second, third, fourth), size, factor in stages:
+    total = stages[0].powers[1].sum(axis=0)
+    squares = noise = units = wanted = hidden = np.zeros(total.size)
+    for (count, first, second, _, fourth), size, factor in stages:
         n = np.maximum(size, 2.0)
         gain = factor * n / (n - 1)
-        wanted, units = wanted + factor @ second, units + (factor > 0) @ count
+        squares, units = squares + factor @ second, units + (factor > 0) @ count
         noise = noise + (gain**2 * (1 - 2 / n)) @ fourth + (gain / n) ** 2 @ (second * second)
-        own = gain @ third - (gain / n) @ (first * second)
-        others = gain @ second - (gain / n) @ (first * first)
-        shown = shown + over(over(others * square, total, 0.0) - 2 * own, total, 0.0)
-    degrees = over(wanted**2, noise, np.inf)
+        wanted = wanted + over(factor @ first, total, 0.0)
+        hidden = hidden + over(gain @ second - (gain / n) @ (first * first), total**2, 0.0)
+    degrees = over(squares**2, noise, np.inf)
     if not centred:
-        return Correction(1.0, by_estimate(combine, wanted, degrees))
+        return Correction(1.0, by_estimate(combine, squares, degrees))
     everywhere = max(sum((stage.factor > 0) @ stage.size for stage in stages), 2)
     degrees = degrees * over(units - 1, units, 1.0) / (1 - 1 / everywhere)
-    wanted, shown = (over(v, total**2, 0.0) for v in (wanted, wanted + shown))
-    ratio = over(combine(wanted, 1), combine(shown, 1), 1.0)
-    return Correction(np.maximum(ratio, 1.0), by_estimate(combine, wanted, degrees))
+    size = over(squares, total**2, 0.0)
+    ratio = over(combine(size, 1), combine(size * (1 - over(hidden, wanted, 0.0)), 1), 1.0)
+    return Correction(ratio, by_estimate(combine, size, degrees))
 
 
 def of_design(design: Design, domain: Integers | None, count: int) -> list[Stratified]:

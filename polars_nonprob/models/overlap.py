@@ -106,7 +106,7 @@ def review_weights(
 
 def _uncovered(solver: Solver) -> float:
     """The share of the population beyond the sample that chance alone rarely explains."""
-    return _UNCOVERED + 20 / solver.data.size["sample"]
+    return _UNCOVERED + 20 / solver.data.sampling.units(solver.data.size["sample"])
 
 
 def _beyond(weight: Curve, limit: float, chunk: Chunk) -> float:

@@ -238,16 +238,8 @@ def originals(name, setup):
         for result, compute in RESULTS.items():
             with suppress(pn.NonprobError):
                 found[result] = compute(plain, fit, rows)
-<<<<<<< HEAD
-    if "cross" in setup and ESTIMATORS[name].options.get("minimize_bias"):
-        # In the tails a cell is separated. These equations then have no finite root, and whether
-        # the solver comes to rest depends on the coding.
-        found.pop("quantile", None)
     compared = {"balance"} if ESTIMATORS[name].referenced else set()
     assert setup != "survey" or found.keys() >= {"mean", "mean by", "contrast", *compared}
-=======
-    assert setup != "survey" or found.keys() >= {"mean", "mean by", "contrast", "balance"}
->>>>>>> main
     return found
 
 

@@ -8,10 +8,9 @@ import polars.selectors as cs
 import pytest
 
 import polars_nonprob as pn
-from tests.support import assert_same
+from tests.support import PLAIN, assert_same
 
 ROW, w = pl.int_range(pl.len()), pl.col("w")
-PLAIN = "analytic"
 DESIGNS = {
     "ids=~1": {},
     "ids=~1, strata=~g": {"strata": "g"},
