@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.sampling import Nesting
 from polars_nonprob.data.table import Chunk, Table
 from polars_nonprob.inference.clustered import group_totals
@@ -57,12 +58,13 @@ class Leverage:
         return cls(stack, jacobian, weight, inverses)
 
     def typical(self, solver: Solver, units: float) -> float:
-        """About the mean h, plus that of the rows behind the worst determined column."""
+        """About the mean h, plus those of the rarest level and of the furthest number."""
         found = [0.0]
         for block, inverse in self.inverses.items():
             span, metric = self.stack.spans[block], solver.moments(block.columns).metric
             curvature = np.abs(np.diag(self.jacobian)[span]).sum() / np.trace(metric)
-            found.append((len(metric) + curvature * np.abs(np.diag(inverse)).max()) / units)
+            rarest = curvature * np.abs(np.diag(inverse)).max()
+            found.append((len(metric) + rarest + _furthest(block.columns.layout)) / units)
         return max(found)
 
     def _terms(self, chunk: Chunk) -> Iterator[tuple[Block, Floats, Floats, Floats, bool]]:
@@ -121,6 +123,14 @@ class Leverage:
                 q = h if spread is None else ((pull @ spread) * pull).sum(axis=1)
                 kept[span] = np.fmin(kept[span], 1 - 2 * h + q)
         return np.maximum(kept, 0.0)
+
+
+def _furthest(layout: Layout) -> float:
+    """The largest squared distance of a number from its mean, in standard deviations."""
+    numbers = (feature.number for slot in layout.slots for feature in slot.features)
+    seen = (number.moments["sample"] for number in numbers if "sample" in number.moments)
+    distances = (max(m.high - m.mean, m.mean - m.low) / m.sd for m in seen if m.sd > 0)
+    return max(distances, default=0.0) ** 2
 
 
 def _inverse(matrix: Floats) -> Floats:
