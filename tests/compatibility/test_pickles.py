@@ -27,6 +27,10 @@ def test_a_released_pickle_gives_its_mean(group, name):
     tolerance = {"abs": 0.3 * expected["se"]} if name == "two_arm" else {"rel": 1e-6}
     estimate, se = record.numbers(fit)
     assert estimate == pytest.approx(expected["estimate"], **tolerance)
+    if "corrected_se" in expected:
+        # The release gave the plain sandwich, which is too small here.
+        assert se == pytest.approx(expected["corrected_se"], **tolerance)
+        se = record.numbers(fit.update(variance=pn.Sandwich(small_sample=False)))[1]
     assert se == (None if expected["se"] is None else pytest.approx(expected["se"], **tolerance))
 
 

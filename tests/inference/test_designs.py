@@ -7,6 +7,7 @@ import pytest
 import polars_nonprob as pn
 from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.inference.replicates.plans import make_plan
+from tests.support import PLAIN
 
 DESIGNS = [
     ({}, "ids = ~1"),
@@ -77,7 +78,10 @@ def test_lonely_strata_agree_with_r(world, lonely_rows, r):
     SE(svymean(~x, svydesign(~psu, strata = ~stratum, weights = ~d, data = b, nest = TRUE))) })"""
     design = {"strata": "stratum", "clusters": "psu"}
     found = [
-        imputation(world, lonely_rows, lonely=how, **design).mean()["se_reference"].item()
+        imputation(world, lonely_rows, lonely=how, **design)
+        .update(variance=PLAIN)
+        .mean()["se_reference"]
+        .item()
         for how in ("certainty", "center", "average")
     ]
     np.testing.assert_allclose(found, r(code, b=lonely_rows), rtol=1e-8)

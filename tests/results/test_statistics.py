@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import polars_nonprob as pn
-from tests.support import TERMS, assert_same, triple
+from tests.support import PLAIN, TERMS, assert_same, triple
 
 OUTSIDE_THE_MODEL = pytest.mark.filterwarnings("ignore:The outcome model misses how")
 
@@ -85,6 +85,7 @@ def test_contrast_within(ipw):
 
 
 def test_weighted_quantiles_and_woodruff_intervals(ipw):
+    ipw = ipw.update(variance=PLAIN)
     rows = ipw.weights().filter(g="b")
 
     def inverse(share):

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import polars_nonprob as pn
 from polars_nonprob.methods.calibrate import leverage
-from tests.support import TERMS, assert_same, dense, dense_sandwich, design_variance, triple
+from tests.support import PLAIN, TERMS, assert_same, dense, dense_sandwich, design_variance, triple
 
 RATIOS = {
     "raking": np.exp,
@@ -109,7 +109,7 @@ def test_sandwich_with_base_weights(world, method, monkeypatch):
     expected = dense_sandwich(
         equations, start, world.rows, lambda t: 1 - 1 / np.maximum(weight(t), 1)
     )
-    assert triple(fit.mean()) == pytest.approx(expected, rel=1e-6)
+    assert triple(fit.update(variance=PLAIN).mean()) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:The weights are extreme")
@@ -117,7 +117,7 @@ def test_a_dominant_row_does_not_hide_its_variance(world):
     sample = world.sample.filter(pl.col("x") > -0.6).vstack(world.sample.sort("x")[0])
     fit = pn.calibrate(sample, "y", on=TERMS, reference=world.survey, method="empirical_likelihood")
     w = fit.weights()["weight"].to_numpy()
-    x, y, found = dense(sample), sample["y"].to_numpy(), fit.mean()
+    x, y, found = dense(sample), sample["y"].to_numpy(), fit.update(variance=PLAIN).mean()
     assert w.max() > 0.05 * w.sum()
     np.testing.assert_allclose(x @ np.linalg.lstsq(x, 1 / w)[0], 1 / w, atol=1e-10)
     beta = np.linalg.lstsq(x, y)[0]
