@@ -4,6 +4,7 @@ A block takes the share h of a unit's own noise out of its residual, and puts in
 all units' noise. So, if that noise is alike, the residual keeps m = 1 − 2h + q of its variance.
 
     a block of the weight w:   h = ψ (w′/w) xᵀJ⁻¹x     q = (ψ/w)² xᵀJ⁻¹ (Σ w′² x xᵀ) J⁻ᵀx
+    one set by others' ψ z:    h = ψ′ xᵀJ⁻¹z           q = h²
     any other block:           h = ψ′ xᵀJ⁻¹x           q = h
 
 Here ψ is the unit's score, J the block's own Jacobian, and ′ a slope in its linear predictor.
@@ -25,7 +26,7 @@ from polars_nonprob.data.sampling import Nesting
 from polars_nonprob.data.table import Chunk, Table
 from polars_nonprob.inference.clustered import group_totals
 from polars_nonprob.inference.influence import StackedEquations
-from polars_nonprob.kernels.forms import quadratic
+from polars_nonprob.kernels.forms import bilinear, quadratic
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.solve.equations import Block
@@ -50,18 +51,32 @@ class Leverage:
     jacobian: Floats
     weight: Curve | None
     inverses: dict[Block, Floats]
+    #: For the blocks that only others' equations determine, their rows of the whole model's J⁻¹.
+    instrumented: dict[Block, Floats]
 
     @classmethod
     def of(cls, stack: StackedEquations, jacobian: Floats, weight: Curve | None) -> Leverage:
         """Invert each block's part of the Jacobian."""
         inverses = {b: _inverse(jacobian[s, s]) for b, s in stack.spans.items() if s.stop > s.start}
-        return cls(stack, jacobian, weight, inverses)
+        instrumented = {}
+        for model in stack.models:
+            whole = jacobian[stack.span(model), stack.span(model)]
+            for block, span in zip(model, model[0].equations.spans, strict=True):
+                if block in inverses and not whole[span, span].any():
+                    instrumented[block] = np.linalg.inv(whole)[span]
+        return cls(stack, jacobian, weight, inverses, instrumented)
 
-    def typical(self, solver: Solver, units: float) -> float:
+    def mean(self, solver: Solver) -> float:
+        """The rows' mean h, which is the widest block's columns for each row."""
+        return max((b.columns.width / _rows(solver, b) for b in self.inverses), default=0.0)
+
+    def typical(self, solver: Solver) -> float:
         """About the mean h, plus those of the rarest level and of the furthest number."""
         found = [0.0]
         for block, inverse in self.inverses.items():
-            span, metric = self.stack.spans[block], solver.moments(block.columns).metric
+            span, own = self.stack.spans[block], solver.restricted(block.equations.answers)
+            metric, units = own.moments(block.columns).metric, _rows(solver, block)
+            units = solver.data.sampling.units(units)
             curvature = np.abs(np.diag(self.jacobian)[span]).sum() / np.trace(metric)
             rarest = curvature * np.abs(np.diag(inverse)).max()
             found.append((len(metric) + rarest + _furthest(block.columns.layout)) / units)
@@ -97,6 +112,14 @@ class Leverage:
             h = pull * slope[0] * quadratic(x, self.inverses[block])
             q = pull**2 * quadratic(x, spreads[block]) if weighs else h
             kept = np.fmin(kept, 1 - 2 * h + q)
+        for blocks, terms in self.stack.rows(chunk):
+            for (j, k), slope in terms.slopes.items():
+                if blocks[k] in self.instrumented and blocks[k].equations == blocks[j].equations:
+                    form = self.instrumented[blocks[k]][:, blocks[j].equations.spans[j]]
+                    h = slope[0] * bilinear(
+                        chunk[blocks[k].columns], form, chunk[blocks[j].columns]
+                    )
+                    kept = np.fmin(kept, (1 - np.minimum(h, 1.0)) ** 2)
         return np.maximum(kept, 0.0)
 
     def _kinds(self, chunk: Chunk) -> dict[Block, bool]:
@@ -123,6 +146,10 @@ class Leverage:
                 q = h if spread is None else ((pull @ spread) * pull).sum(axis=1)
                 kept[span] = np.fmin(kept[span], 1 - 2 * h + q)
         return np.maximum(kept, 0.0)
+
+
+def _rows(solver: Solver, block: Block) -> float:
+    return solver.restricted(block.equations.answers).data.size["sample"]
 
 
 def _furthest(layout: Layout) -> float:

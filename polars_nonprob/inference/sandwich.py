@@ -126,7 +126,8 @@ def _corrected(plain: BySource, *corrections: Correction) -> Parts:
     parts = [part * found.ratio for part, found in zip(plain, corrections, strict=True)]
     change = np.sqrt(over(parts[0] + parts[1], plain.sample + plain.reference, 1.0)) - 1
     sample, reference = np.where(np.abs(change) >= _LEAST_CORRECTION, parts, plain)
-    return Parts(sample, reference, satterthwaite(parts, [found.degrees for found in corrections]))
+    degrees = satterthwaite([sample, reference], [found.degrees for found in corrections])
+    return Parts(sample, reference, degrees)
 
 
 class Sandwich:

@@ -35,7 +35,7 @@ from polars_nonprob.models.curves import Curve
 from polars_nonprob.solve.solver import Solver
 
 # A leverage below this changes a standard error by far less than is ever applied.
-_NEGLIGIBLE = 0.005
+_NEGLIGIBLE = 0.01
 # A residual that keeps less than this says nothing, so its unit is taken to be like the others.
 _LEAST_KEPT = 0.02
 _ESTIMATES_AT_ONCE = 32
@@ -69,7 +69,8 @@ class _Entries(NamedTuple):
         if centred:
             share = over(self.weight, sums[1][self.domain], 0.0)
             kept = np.minimum(kept, 1 - 2 * share + over(sums[2], sums[1] ** 2, 0.0)[self.domain])
-        values = [*_tallies(self.u, self.weight, kept), kept * (self.weight != 0)]
+        counts = self.weight != 0
+        values = [*_tallies(self.u * counts, self.weight, kept), kept * counts]
         return self.summed(values, sums.shape[1])
 
     def summed(self, values: Any, domains: int) -> Floats:
@@ -91,8 +92,7 @@ class SmallSample:
 
     @property
     def _typical(self) -> float:
-        data = self.solver.data
-        return self.leverage.typical(self.solver, data.sampling.units(data.size["sample"]))
+        return self.leverage.typical(self.solver)
 
     def of_weights(
         self, direct: Direct, b: Floats, sums: Floats | None, combine: Combine
@@ -112,24 +112,30 @@ class SmallSample:
         heaviest = over(third, second * total, 0.0)
         own, models = heaviest * direct.centred, self._typical * heaviest * units
         ratio: Floats | float = 1.0
-        degrees = over(second**2, fourth, np.inf) * over(units - direct.centred, units, 1.0)
+        mean = 1 - np.maximum(over(0 * units + direct.centred, units, 0.0), self._mean)
         if clusters is not None or (own + models).max() > _NEGLIGIBLE:
             if clusters is None:
-                kept = self.leverage.of_rows(self.table) if models.max() > _NEGLIGIBLE / 5 else None
+                kept = (
+                    self.leverage.of_rows(self.table) if models.max() > _NEGLIGIBLE / 50 else None
+                )
                 found = self.table.sum(partial(_in_rows, direct, self.factor, b, kept, sums))
             else:
                 found = np.sum([part.tallies(sums, direct.centred) for part in entries], axis=0)
             plain, corrected = _squares(found)
             ratio = over(combine(corrected, 1), combine(plain, 1), 1.0)
-            degrees = over(second**2, fourth, np.inf) * over(found[5], units, 1.0)
+            mean = mean if clusters is None else over(found[5], units, 1.0)
         size = over(second, total**2, 0.0) if direct.centred else second
-        degrees = by_estimate(combine, size, degrees)
-        return Correction(ratio, degrees if clusters is None else np.minimum(degrees, self.most))
+        degrees = by_estimate(combine, size, mean * over(second**2, fourth, np.inf))
+        return Correction(ratio, np.minimum(degrees, self.most))
 
     @property
     def most(self) -> float:
-        """The degrees of freedom of units that count alike."""
-        return max(self.solver.data.sampling.degrees(self.solver.data.size["sample"]), 1.0)
+        """The degrees of freedom that the number of clusters allows."""
+        return max(self.solver.data.sampling.degrees(np.inf), 1.0)
+
+    @property
+    def _mean(self) -> float:
+        return self.leverage.mean(self.solver)
 
     def _stratified(self, direct: Direct, strata: Strata) -> Stratified:
         if (clusters := self._clusters) is None:
@@ -159,8 +165,10 @@ class SmallSample:
     def of_models(self, b: Floats) -> Correction:
         """For estimates that depend on the sample through coefficients, with the slopes `b`."""
         stack, clusters = self.leverage.stack, self._clusters
-        if not stack.width or (clusters is None and self._typical < _NEGLIGIBLE):
+        if not stack.width:
             return Correction(1.0, self.most)
+        if clusters is None and self._typical < _NEGLIGIBLE and not self.leverage.instrumented:
+            return Correction(1.0, max(c.columns.width for c in stack.spans) * (1 / self._mean - 1))
         parts = np.array_split(b, -(-b.shape[1] // _ESTIMATES_AT_ONCE), axis=1)
         if clusters is None:
             reader = self.leverage.of_rows(self.table)
@@ -169,8 +177,11 @@ class SmallSample:
             kept = self.leverage.of_clusters(self.table, clusters)
             found = np.hstack([self._through_clusters(part, clusters, kept) for part in parts])
         plain, corrected = _squares(found)
-        degrees = np.clip(over(found[4] * found[5], found[6], np.inf), 1.0, self.most)
-        return Correction(over(corrected, plain, 1.0), degrees)
+        degrees = over(found[4] * found[5], found[6], np.inf)
+        if self.leverage.instrumented:
+            # Weights that depend on the target cannot be told from noise, so u shows their tail.
+            degrees = np.minimum(degrees, over(2 * found[1] ** 2, found[2], np.inf))
+        return Correction(over(corrected, plain, 1.0), np.clip(degrees, 1.0, self.most))
 
     def _through_clusters(self, b: Floats, clusters: Nesting, kept: Floats) -> Floats:
         terms = partial(_model_terms, self.leverage.stack, self.factor, b)

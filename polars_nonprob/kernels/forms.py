@@ -77,6 +77,14 @@ def quadratic(x: Matrix, form: Floats) -> Floats:
     return out
 
 
+def bilinear(x: Matrix, form: Floats, z: Matrix) -> Floats:
+    """xᵀ form z for each row."""
+    out = np.empty(x.pattern.size)
+    for rows in np.array_split(np.arange(out.size), 1 + out.size * max(form.shape) // _BLOCK):
+        out[rows] = ((x.rows(rows).to_dense() @ form) * z.rows(rows).to_dense()).sum(axis=1)
+    return out
+
+
 def times_by_group(x: Matrix, theta: Floats, group: Codes) -> Floats:
     """xᵀ θ for each row, with the row of the (groups, width) `theta` that its group has."""
     out, padded = np.empty(x.pattern.size), np.zeros((len(theta), x.width + 1))

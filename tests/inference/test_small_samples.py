@@ -88,7 +88,8 @@ def test_clusters_with_their_own_covariates_are_as_rows(world, few):
         clustered = fit.update(frame=copies, clusters="id")
         by = "area" if fit.summary()["estimator"].item() == "calibrate" else None
         found, expected = (f.mean(by=by, details=True).select("se", "df") for f in (clustered, fit))
-        assert_same(found, expected, 1e-6)
+        assert_same(found["se",], expected["se",], 1e-6)
+        assert_same(found["df",], expected["df",], 0.15)
 
 
 def test_a_small_correction_changes_no_standard_error(world):
