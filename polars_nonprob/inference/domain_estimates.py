@@ -13,6 +13,8 @@ from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.variables import Side, Variable
 from polars_nonprob.errors import listing, warn
+from polars_nonprob.inference.clustered import weights_by_cluster
+from polars_nonprob.inference.degrees import alone
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.solution import Solution
@@ -205,4 +207,27 @@ class DomainEstimates:
         lone = (self.rows <= 1) & ~self.unknown & ("sample" in self.solution.estimator.averaged)
         if lone.any():
             warn(f"The sample has a single row in {self.describe(lone)}. Their intervals are null.")
+        lone = lone | self._in_one_cluster(lone | self.unknown)
         return lone if pairs is None else lone[pairs.left] | lone[pairs.right]
+
+    def _in_one_cluster(self, told: Mask) -> Mask:
+        """Nor does a mean of one cluster, or of one row of a survey."""
+        solution, found = self.solution, np.zeros(self.domains.count, bool)
+        averaged, clusters = solution.estimator.averaged, solution.data.sampling.clusters
+        sources = {}
+        if clusters is not None and "sample" in averaged:
+            counted = WeightedSum("sample", self._counted)
+            rows = weights_by_cluster(self.view.tables.sample, clusters, counted, self.domains)
+            sources["sample has a single cluster"] = (rows > 0).sum(axis=0) == 1
+        if (design := self.view.design) is not None and "reference" in averaged:
+            unit = "cluster" if design.stages and design.stages[0].named else "row"
+            stages = solution.sandwich(self.view).stages(self.domains)
+            sources[f"survey has a single {unit}"] = alone(stages)
+        for fault, lone in sources.items():
+            if (lone := lone & ~told & ~found).any():
+                warn(
+                    f"The {fault} in {self.describe(lone)}. Their intervals are null: merge "
+                    "them with other domains."
+                )
+                found |= lone
+        return found

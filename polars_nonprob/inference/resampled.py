@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol, runtime_checkable
 
@@ -24,7 +24,13 @@ from polars_nonprob.inference.statistics import Statistic
 from polars_nonprob.inference.sums import DomainSums
 from polars_nonprob.inference.variance import Analytic, Combinations, NoVariance, Variance
 from polars_nonprob.kernels.jit import Floats, Mask
-from polars_nonprob.options.variance import MiniBootstrap, Resampling, VarianceMethod
+from polars_nonprob.options.variance import (
+    Jackknife,
+    MiniBootstrap,
+    Resampling,
+    VarianceMethod,
+    corrects,
+)
 from polars_nonprob.solve.solver import Solver
 
 
@@ -103,7 +109,25 @@ class Resampled(Variance):
         else:
             reference = self.analytic.by_source(estimates, statistic, pairs).reference
             found = Spread(value, variance + reference, variance, reference, draws)
-        return estimates.shown(found, pairs)
+        degrees = self.degrees(estimates, statistic, pairs, replicated) + 0 * value
+        return estimates.shown(replace(found, degrees=degrees), pairs)
+
+    def degrees(
+        self,
+        estimates: DomainEstimates,
+        statistic: Statistic,
+        pairs: Pairs | None,
+        replicated: Replicated,
+    ) -> Floats:
+        """Those of the sandwich, less what a limited number of random replicates costs."""
+        data = estimates.solution.data
+        units, drawn = data.sampling.units(data.size["sample"]), (~replicated.failed).sum() - 1
+        found = np.array(max(data.sampling.degrees(data.size["sample"]), 1.0))
+        with suppress(UnlikeDonorsError, ResourceError):
+            found = self.analytic.parts(estimates, statistic, pairs, True).degrees
+        if isinstance(self.method, Jackknife):
+            return np.minimum(found, drawn) if units > self.method.groups else found
+        return np.maximum(1 / (1 / found + 1 / max(drawn, 1)), 1.0)
 
     def divided(
         self,
@@ -172,4 +196,6 @@ def standard_variance(method: VarianceMethod, analytic: Analytic | None = None) 
     analytic = analytic or Analytic()
     if method is None:
         return NoVariance()
-    return Resampled(method, analytic) if isinstance(method, Resampling) else analytic
+    if isinstance(method, Resampling):
+        return Resampled(method, analytic)
+    return replace(analytic, small_sample=corrects(method))

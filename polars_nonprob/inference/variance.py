@@ -13,7 +13,7 @@ from polars_nonprob.data.table import GivenWeights, Tables
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.donors import DonorVariance
 from polars_nonprob.inference.intervals import Spread
-from polars_nonprob.inference.sandwich import BySource, Pairs
+from polars_nonprob.inference.sandwich import BySource, Pairs, Parts
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Statistic
 from polars_nonprob.inference.sums import DomainSums
@@ -92,21 +92,31 @@ class Analytic(Variance):
     ----------
     donors
         What the noise of donors adds, for a model that imputes straight from their responses.
+    small_sample
+        Whether it is corrected for few units and high leverage, and has degrees of freedom.
     """
 
     donors: DonorVariance | None = None
+    small_sample: bool = True
 
     def spread(
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
         value = estimates.of(statistic, pairs)
-        sample, reference = self.by_source(estimates, statistic, pairs)
-        return estimates.shown(Spread(value, sample + reference, sample, reference), pairs)
+        sample, reference, degrees = self.parts(estimates, statistic, pairs, self.small_sample)
+        found = Spread(value, sample + reference, sample, reference)
+        return estimates.shown(replace(found, degrees=degrees), pairs)
 
     def by_source(
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None
     ) -> BySource:
-        """What each source adds, as (statistics, domains or pairs)."""
+        """What each source adds to the plain sandwich, as (statistics, domains or pairs)."""
+        return BySource(*self.parts(estimates, statistic, pairs, False)[:2])
+
+    def parts(
+        self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None, corrected: bool
+    ) -> Parts:
+        """The same, perhaps `corrected`, with the degrees of freedom."""
         view, domains, full = estimates.view, estimates.domains, statistic(estimates.full)
         exact: Sequence[Floats | None] = [None] * len(full)
         design, tables = view.design, view.tables
@@ -118,13 +128,15 @@ class Analytic(Variance):
             exact = list((changed - estimates.values(full, pairs)).swapaxes(0, 1))
         sandwich = estimates.solution.sandwich(view)
         found = [
-            sandwich.of_estimate(estimate, domains, pairs, direct, self.donors)
+            sandwich.of_estimate(estimate, domains, pairs, direct, self.donors, corrected)
             for estimate, direct in zip(full, exact, strict=True)
         ]
-        return BySource(*map(np.array, zip(*found, strict=True)))
+        return Parts(*map(np.array, zip(*found, strict=True)))
 
     def of_coefficients(self, solution: Solution, combinations: Combinations) -> Floats:
         sandwich = solution.sandwich(solution.data.base)
         each = zip(combinations.kept(solution.solver), combinations.weights, strict=True)
-        found = [sandwich.of_coefficients(*kept, weight) for kept, weight in each]
+        found = [
+            sandwich.of_coefficients(*kept, weight, self.small_sample) for kept, weight in each
+        ]
         return np.concatenate([part.sample + part.reference for part in found])

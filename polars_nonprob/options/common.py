@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_nonprob.errors import OptionError, require
 from polars_nonprob.options import checks
-from polars_nonprob.options.variance import Resampling, VarianceMethod
+from polars_nonprob.options.variance import Resampling, Sandwich, VarianceMethod
 
 Nulls: TypeAlias = Literal["error", "drop", "indicator"]
 TargetNulls: TypeAlias = Literal["skip"]
@@ -56,10 +56,10 @@ class CommonOptions:
 
     def __post_init__(self) -> None:
         variance = self.variance
-        if not (variance is None or isinstance(variance, Resampling) or variance == "analytic"):
+        if not (isinstance(variance, Sandwich | Resampling | None) or variance == "analytic"):
             raise OptionError(
-                f"variance={variance!r} must be 'analytic', pn.Bootstrap(n), pn.Jackknife(), "
-                "pn.BRR(), pn.MiniBootstrap(n) or None."
+                f"variance={variance!r} must be 'analytic', pn.Sandwich(), pn.Bootstrap(n), "
+                "pn.Jackknife(), pn.BRR(), pn.MiniBootstrap(n) or None."
             )
         if self.pop_size is not None:
             checks.between("pop_size", self.pop_size, 0)

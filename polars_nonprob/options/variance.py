@@ -1,4 +1,4 @@
-"""Variance methods that refit under replicate weights."""
+"""The variance methods: the sandwich, and those that refit under replicate weights."""
 
 from __future__ import annotations
 
@@ -7,6 +7,24 @@ from typing import ClassVar, Literal, TypeAlias
 
 from polars_nonprob.errors import OptionError
 from polars_nonprob.options import checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sandwich:
+    """The linearised variance.
+
+    Parameters
+    ----------
+    small_sample
+        If True, it is ``"analytic"``: corrected for few units, high leverage and a sample that is
+        much of an imputed population, with degrees of freedom for each estimate. If False, it is
+        the plain one, as R's survey package gives it.
+    """
+
+    small_sample: bool = True
+
+    def __post_init__(self) -> None:
+        checks.flag("small_sample", self.small_sample)
 
 
 @dataclass(frozen=True)
@@ -103,5 +121,18 @@ class MiniBootstrap:
 
 
 Resampling: TypeAlias = Bootstrap | Jackknife | BRR | MiniBootstrap
-VarianceMethod: TypeAlias = Literal["analytic"] | Resampling | None
+VarianceMethod: TypeAlias = Literal["analytic"] | Sandwich | Resampling | None
 Interval: TypeAlias = Literal["auto", "normal", "t", "percentile"]
+
+
+def corrects(method: VarianceMethod) -> bool:
+    """Whether a method that is not one of replicates has the small-sample corrections."""
+    return not isinstance(method, Sandwich) or method.small_sample
+
+
+def name_of(method: VarianceMethod) -> str | None:
+    """What `summary()` calls a method."""
+    if method is None:
+        return None
+    plain = isinstance(method, Resampling) or not corrects(method)
+    return type(method).__name__.lower() if plain else "analytic"

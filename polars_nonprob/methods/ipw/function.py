@@ -69,7 +69,7 @@ def ipw(
     learner
         A scikit-learn classifier or a `Learner`, to estimate π by cross-fitting instead.
     variance
-        ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
+        ``"analytic"``, `Sandwich`, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
     pop_size
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).

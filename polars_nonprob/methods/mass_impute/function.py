@@ -52,7 +52,7 @@ def mass_impute(
         With a `Population` that contains the sample: count the sample's units with their
         observed values, and predict only the others.
     variance
-        ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
+        ``"analytic"``, `Sandwich`, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
     pop_size
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).

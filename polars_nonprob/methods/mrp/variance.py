@@ -22,7 +22,7 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.model import Fitted, Multilevel
 from polars_nonprob.models.curves import Curve, Response
 from polars_nonprob.models.protocols import offered
-from polars_nonprob.options.variance import Resampling, VarianceMethod
+from polars_nonprob.options.variance import Resampling, VarianceMethod, corrects
 
 _Standard = Callable[[DomainEstimates, Statistic, Pairs | None], Spread]
 
@@ -62,7 +62,7 @@ def multilevel_variance(method: VarianceMethod) -> Variance:
     """The variance that the argument ``variance`` asks for."""
     if isinstance(method, Resampling):
         return MultilevelResampled(method)
-    return NoVariance() if method is None else MultilevelAnalytic()
+    return NoVariance() if method is None else MultilevelAnalytic(small_sample=corrects(method))
 
 
 def _widened(
@@ -87,7 +87,7 @@ def _widened(
     variance, draws = sample + found.reference, found.draws
     if draws is not None:
         draws = found.value + (draws - found.value) * np.sqrt(variance / found.variance)
-    return Spread(found.value, variance, sample, found.reference, draws)
+    return replace(found, variance=variance, sample=sample, draws=draws)
 
 
 def _slopes(

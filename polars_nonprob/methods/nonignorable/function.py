@@ -81,7 +81,7 @@ def nonignorable(
         With ``method="two_sample"``: the terms of a logistic model of who answered the survey,
         and their known totals. The survey then holds the respondents, with their design weights.
     variance
-        ``"analytic"``, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
+        ``"analytic"``, `Sandwich`, `Bootstrap`, `Jackknife`, `BRR`, `MiniBootstrap`, or None for no
         standard errors.
     pop_size
         If given, means divide by it (Horvitz-Thompson), not by the sum of weights (Hájek).

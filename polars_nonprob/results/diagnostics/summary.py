@@ -15,7 +15,7 @@ from polars_nonprob.inference.resampled import Resampled
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.models.overlap import curve_values, summarise
 from polars_nonprob.models.protocols import Summarised, offering
-from polars_nonprob.options.variance import Resampling
+from polars_nonprob.options.variance import name_of
 from polars_nonprob.results.analysis import Analysis
 
 
@@ -37,14 +37,11 @@ _SCHEMA = {
 
 def options(analysis: Analysis) -> dict[str, Any]:
     """The entries that are known without reading rows."""
-    variance = analysis.options.variance
     return {
         "estimator": analysis.estimator.name,
         **{k: v for model in _summarised(analysis) for k, v in model.options().items()},
         "reference": type(analysis.inputs.reference).__name__.lower(),
-        "variance": type(variance).__name__.lower()
-        if isinstance(variance, Resampling)
-        else variance,
+        "variance": name_of(analysis.options.variance),
         "nulls": analysis.inputs.options.nulls,
         "pop_size": analysis.options.pop_size and float(analysis.options.pop_size),
         "seed": analysis.options.seed,
