@@ -114,17 +114,19 @@ PSEUDO = {f"mean, {name}": partial(mean, likelihood=name) for name in ("clw", "w
 LOGISTIC = {"survey_model": "logistic"}
 SCENARIOS = [
     Scenario("stratified survey", stratified, EXACT | MORE),
-    Scenario("survey of 80 clusters", partial(draw, clusters=80), EXACT | PSEUDO),
+    Scenario("survey of 80 clusters", partial(draw, clusters=80), EXACT | PSEUDO, runs=300),
     Scenario(
         "lognormal survey weights",
         partial(draw, noise=lognormal),
         EXACT | {"pooled, smoothed": partial(both, survey_weights="smoothed")},
+        runs=300,
     ),
     Scenario(
         "hidden strata, logistic survey model",
         partial(draw, noise=hidden_strata),
         {label: partial(case, **LOGISTIC) for label, case in EXACT.items()},
+        runs=300,
     ),
     Scenario("20 random intercepts", partial(draw, areas=True), EXACT),
-    Scenario("a spline", partial(draw, smooth=True), EXACT),
+    Scenario("a spline", partial(draw, smooth=True), EXACT, runs=200),
 ]

@@ -119,9 +119,11 @@ def test_clusters_of_the_sample(exact):
     homes = SAMPLE.with_columns(home=pl.col("y").rank("ordinal") // 4)
     estimates, fixed = dense.mean(Y)
     influence = fixed + (estimates - estimates.mean()) @ dense.logs[0] / estimates.size
-    totals = np.bincount(homes["home"], np.sqrt(1 - dense.pi.mean(axis=0)) * influence)
-    found = fit.update(frame=homes, clusters="home", **SHORT).mean()
-    assert found["se_sample"][0] == pytest.approx(np.linalg.norm(totals), rel=0.1)
+    influence *= np.sqrt(1 - dense.pi.mean(axis=0))
+    totals = np.bincount(homes["home"], influence)
+    alone = fit.update(frame=homes, **SHORT)
+    added = alone.update(clusters="home").mean()["se_sample"] ** 2 - alone.mean()["se_sample"] ** 2
+    assert added[0] == pytest.approx(totals @ totals - influence @ influence, rel=0.1)
 
 
 def test_skipped_answers_still_move_the_weights(exact):
