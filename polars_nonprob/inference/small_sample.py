@@ -57,7 +57,7 @@ def _squares(tallies: Floats) -> tuple[Floats, Floats]:
 class _Entries(NamedTuple):
     """Units within domains: how many are alike, their influence, weight and the models' m."""
 
-    count: Floats
+    alike: Floats
     domain: Integers
     u: Floats
     weight: Floats
@@ -74,7 +74,7 @@ class _Entries(NamedTuple):
         return self.summed(values, sums.shape[1])
 
     def summed(self, values: Any, domains: int) -> Floats:
-        return np.array([np.bincount(self.domain, self.count * v, domains) for v in values])
+        return np.array([np.bincount(self.domain, self.alike * v, domains) for v in values])
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import polars_nonprob as pn
-from tests.support import TERMS, assert_same, dense, dense_sandwich, make_world, triple
+from tests.support import PLAIN, TERMS, assert_same, dense, dense_sandwich, make_world, triple
 
 LINKS = {"logit": (expit, lambda x: expit(x) * expit(-x)), "probit": (norm.cdf, norm.pdf)}
 MEANS = {"gaussian": lambda x: x, "binomial": expit, "poisson": np.exp}
@@ -131,7 +131,8 @@ def test_the_default_range_and_the_order_of_rows(world):
 
 @FITS
 def test_tipping_points_by_domain(world, fit):
-    found = fit(world)
+    # A corrected limit jumps where its correction starts to apply.
+    found = fit(world, variance=PLAIN)
     means = found.mean(by="g")
     threshold = means["estimate"][1] + means["se"][1]
     points = found.sensitivity(0, threshold=threshold, by="g")
