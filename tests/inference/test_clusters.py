@@ -13,7 +13,7 @@ from sklearn.neighbors import KNeighborsRegressor
 import polars_nonprob as pn
 from polars_nonprob.inference import clustered
 from tests.catalogue import CATALOGUE, make_case
-from tests.support import TERMS, assert_same, dense
+from tests.support import PLAIN, TERMS, assert_same, dense
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The matching bias", "ignore:Trimming", "ignore:The chains may not"
@@ -74,7 +74,7 @@ def test_coefficients_and_domains_against_dense_totals(world, homes):
 @pytest.mark.parametrize("name", [n for n in CATALOGUE if "learner" not in n and n != "penalty"])
 def test_clusters_of_one_row_change_nothing(name):
     case = make_case(name).change(sample=[ROW.alias("id"), (ROW % 7).alias("part")])
-    plain, fit = case.fit(), case.fit(clusters=["part", "id"])
+    plain, fit = case.fit(variance=PLAIN), case.fit(clusters=["part", "id"], variance=PLAIN)
     for result in (lambda f: f.mean(by="area"), lambda f: f.contrast("area"), pn.Fit.total):
         assert_same(result(fit), result(plain), 1e-6)
 
