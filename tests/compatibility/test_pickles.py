@@ -28,9 +28,11 @@ def test_a_released_pickle_gives_its_mean(group, name):
     estimate, se = record.numbers(fit)
     assert estimate == pytest.approx(expected["estimate"], **tolerance)
     if "corrected_se" in expected:
-        # The release gave the plain sandwich, which is too small here.
+        # The release's variance, which does not cover here, stays as an option.
         assert se == pytest.approx(expected["corrected_se"], **tolerance)
-        se = record.numbers(fit.update(variance=pn.Sandwich(small_sample=False)))[1]
+        plain = {"variance": pn.Sandwich(small_sample=False)}
+        options = {"variance_rule": "imputation"} if name == "two_arm" else plain
+        se = record.numbers(fit.update(**options))[1]
     assert se == (None if expected["se"] is None else pytest.approx(expected["se"], **tolerance))
 
 

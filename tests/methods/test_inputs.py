@@ -74,7 +74,7 @@ SAME = {
     "enums in other orders": lambda c: c.change(
         sample=g.cast(pl.Enum(["a", "b", "c"])), rows=g.cast(pl.Enum(["c", "b", "a"]))
     ),
-    "renamed levels": lambda c: c.change(both=g.replace({"a": "No", "b": "Yes", "c": "Maybe"})),
+    "renamed levels": lambda c: c.change(both=g.replace({"a": "Maybe", "b": "No", "c": "Yes"})),
     "codes as numbers": lambda c: c.change(
         sample=CODE.cast(pl.Decimal(4, 1)), rows=CODE.cast(pl.Int8), terms="x + C(g) + flag"
     ),

@@ -35,6 +35,7 @@ def test_every_estimator_gives_the_limit(name):
     if name == "two_arm":
         found, expected = fit.mean().row(0, named=True), large.mean().row(0, named=True)
         assert found["estimate"] == pytest.approx(expected["estimate"], abs=expected["se"] / 2)
+        assert fit.coefficients().filter(term="Intercept")["estimate"].is_null().all()
     else:
         assert_same(fit.mean(by="area"), large.mean(by="area"), 1e-5)
     with pytest.raises(pn.InputError, match=r"total\(\) needs the population's size.*size="):

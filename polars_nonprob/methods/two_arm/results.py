@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.layout import INTERCEPT
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.variables import Frame
 from polars_nonprob.errors import OptionError, warn
@@ -64,8 +65,9 @@ def coefficients(analysis: Analysis) -> Frame:
         posterior = _posterior(solution)
         rows = _summaries(posterior).head(len(posterior.labels) - len(posterior.scales))
         se = pl.lit(None) if analysis.options.variance is None else pl.col("sd")
-        return rows.with_columns(target=pl.lit(None), estimate="mean", se=se)
-
+        rows = rows.with_columns(target=pl.lit(None), estimate="mean", se=se)
+        scaled = pl.lit(solution.data.size_known) | (pl.col("term") != INTERCEPT)
+        return rows.with_columns(pl.when(scaled).then(pl.col("estimate", "se")))
     return analysis.frame(SCHEMA, build)
 
 
