@@ -185,11 +185,16 @@ class ClusterSource(Source):
 
     def _shipped(self, query: Query) -> tuple[Query, list[Unread]]:
         """Partitions of the columns that `query` uses, and the query for them."""
-        used = filter(None, [*query.variables.values(), query.weight])
-        roots = dict.fromkeys(root for variable in used for root in variable.roots)
+        used = list(filter(None, [*query.variables.values(), query.weight]))
+        if any(variable.part_of or not variable.roots for variable in used):
+            # A selector within an expression does not name the columns that it reads.
+            roots = dict.fromkeys(query.schema)
+        else:
+            roots = dict.fromkeys(root for variable in used for root in variable.roots)
+        whole = len(roots) == len(query.schema)
         # This stands for the other columns, which matter only to whether a row is blank.
         rest = pl.when(~query.blank(everywhere=True)).then(True).alias(uuid.uuid4().hex)
-        selected = self.origin.frame.lazy().select(*map(column, roots), rest)
+        selected = self.origin.frame.lazy().select(*map(column, roots), *([] if whole else [rest]))
         rows = pl.concat([selected.clear().collect(), *read_batches(selected, query.side)])
         return replace(query, schema=rows.schema), _ranges(rows, rows.height, self.client)
 

@@ -14,9 +14,9 @@ import polars as pl
 import pytest
 
 import polars_nonprob as pn
+from tests.support import PLAIN
 
 #: The variance that R gives.
-VARIANCE = "analytic"
 CASES, BATCH = int(os.environ.get("R_CASES", 20)), 100
 SIZE = 1e12
 LABELS = {
@@ -174,7 +174,7 @@ def draw(number):
 
 def results(case):
     """The estimates and standard errors, in R's order."""
-    options = {"target": ["y", "asked"], "target_nulls": "skip", "variance": VARIANCE}
+    options = {"target": ["y", "asked"], "target_nulls": "skip", "variance": PLAIN}
     fit = case.function(**case.arguments, **options)
     means = pl.concat([fit.mean().lazy(), fit.mean(by="domain").lazy()], how="diagonal").collect()
     means = means.sort("target", "domain", descending=[True, False]).select("estimate", "se")

@@ -293,7 +293,7 @@ ERRORS = {
     "more rows than columns": lambda c: replace(
         c.unless("wide"), sample=c.sample.group_by("g").head(1), terms="x + g + z"
     ).mean(),
-    "constant or collinear in the sample but not": lambda c: (
+    "constant or collinear in the sample but not|the sample lacks: .flag": lambda c: (
         c.unless("collinear").change(sample=flag * 0).mean()
     ),
     "links= does not apply": lambda c: c.fit(links="logit"),

@@ -68,6 +68,7 @@ def coefficients(analysis: Analysis) -> Frame:
         rows = rows.with_columns(target=pl.lit(None), estimate="mean", se=se)
         scaled = pl.lit(solution.data.size_known) | (pl.col("term") != INTERCEPT)
         return rows.with_columns(pl.when(scaled).then(pl.col("estimate", "se")))
+
     return analysis.frame(SCHEMA, build)
 
 

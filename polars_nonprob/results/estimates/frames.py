@@ -95,7 +95,7 @@ class EstimateOptions:
         ):
             raise OptionError(
                 "interval='percentile' needs variance=pn.Bootstrap(...), and survey replicates, "
-                "if there are any, of the method 'bootstrap'. Use interval='normal' or 't'."
+                "if there are any, of the method 'bootstrap'. Use interval='auto'."
             )
         variables = analysis.inputs.groups(by, analysis.estimator.sides)
         return cls(analysis, Grouping.of(analysis.inputs, variables), level, interval, details)

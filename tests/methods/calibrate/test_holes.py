@@ -8,8 +8,7 @@ import pytest
 
 import polars_nonprob as pn
 from tests.data.test_totals import CROSS, ON, POLL, SHARES, SIZE, expect, rake, share
-from tests.generated.test_against_r import VARIANCE as PLAIN
-from tests.support import assert_same, design_variance
+from tests.support import PLAIN, assert_same, design_variance
 
 EDUCATION = {"degree": 0.35, "school": 0.65}
 TOTALS = pn.Totals.from_shares(SHARES | {"education": EDUCATION}, size=SIZE)
