@@ -29,7 +29,7 @@ def robust(data, target="y", **options):
     return pn.doubly_robust(data.sample, target, reference=data.survey, **models)
 
 
-def mean(fit, data, target="y", interval="normal", **options):
+def mean(fit, data, target="y", interval="auto", **options):
     return fit(data, target, **options).mean(interval=interval), data.truth(target)
 
 
