@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import importlib
 import os
 import sys
@@ -63,6 +62,8 @@ def counted(count: float, noun: str) -> str:
 
 def suggestion(name: str, candidates: Iterable[str]) -> str:
     """A sentence that offers the candidate nearest to `name`, or nothing."""
+    import difflib
+
     folded = {candidate.casefold().strip(): candidate for candidate in candidates}
     nearest = difflib.get_close_matches(name.casefold().strip(), folded, n=1)
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, TypeAlias
@@ -373,7 +372,7 @@ class Totals:
                 f"{sums[high]:,.10g}. Give every level once. If the margins come from different "
                 "sources, pass rescale=True, with the size= that you trust."
             )
-        return statistics.median_high(sums.values()), "totals"
+        return sorted(sums.values())[len(sums) // 2], "totals"
 
     def __repr__(self) -> str:
         return f"Totals(size={'None' if self.size is None else format(self.size, 'g')})"
