@@ -191,10 +191,9 @@ class ClusterSource(Source):
             roots = dict.fromkeys(query.schema)
         else:
             roots = dict.fromkeys(root for variable in used for root in variable.roots)
-        whole = len(roots) == len(query.schema)
         # This stands for the other columns, which matter only to whether a row is blank.
         rest = pl.when(~query.blank(everywhere=True)).then(True).alias(uuid.uuid4().hex)
-        selected = self.origin.frame.lazy().select(*map(column, roots), *([] if whole else [rest]))
+        selected = self.origin.frame.lazy().select(*map(column, roots), rest)
         rows = pl.concat([selected.clear().collect(), *read_batches(selected, query.side)])
         return replace(query, schema=rows.schema), _ranges(rows, rows.height, self.client)
 
