@@ -88,7 +88,8 @@ class Leverage:
         weight = None if self.weight is None else self.weight.at(chunk)
         for block in self.inverses:
             if weight is not None and block in weight.slopes and block in scores:
-                yield block, scores[block], weight.slopes[block], weight.value, True
+                score = scores[block] - block.equations.carried(chunk, block.columns)
+                yield block, score, weight.slopes[block], weight.value, True
             elif block in own:
                 yield block, own[block], own[block], own[block], False
 

@@ -82,6 +82,10 @@ class Equations:
         """What the equations and their Jacobian have besides sums over rows, such as a prior."""
         return None
 
+    def carried(self, chunk: Chunk, columns: Columns) -> Floats | float:
+        """The part of a block's score that carries its targets, and is no pull of the row's own."""
+        return 0.0
+
     def prior_scatter(self) -> Floats | None:
         """What a prior adds to the variance of the scores, for the error of shrinking."""
         return None

@@ -10,7 +10,7 @@ import warnings
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 
 import polars as pl
 import pytest
@@ -119,6 +119,11 @@ class Disguise:
             sample = sample.with_columns(pl.when(pl.col("id") % 7 > 0).then("y"))
             rows = rows.with_columns(pl.col("d") / pl.col("d").mean())
             options["target_nulls"] = "skip"
+            if "trim" in entry.options:
+                options["trim"] = pn.Trim(1.5, relative=True)
+        elif setup == "holes":
+            sample, rows = sample.filter(pl.col("g") != "c"), rows.filter(pl.col("g") != "a")
+            options |= {"unlisted": "keep", "empty": "skip"}
         sample, rows = self.frame(sample, 0), self.frame(rows, 1)
         reference = pn.Survey(rows, weights=new["d"], strata=new["stratum"], clusters=new["psu"])
         terms = getattr(entry, "terms", TERMS)
@@ -220,13 +225,16 @@ RESULTS = {
     "sensitivity": lambda d, fit, rows: d.grouped(fit.sensitivity, [0.0, 0.1]),
     "compare": lambda d, fit, rows: d.grouped(pn.compare, {"^.*$": fit, "*": fit}),
     "weights": lambda d, fit, rows: d.added(fit.weights),
+    "scaled weights": lambda d, fit, rows: d.added(partial(fit.weights, scale="mean")),
     "imputed": lambda d, fit, rows: d.rows(fit.imputed(ADDED)),
     "predict": lambda d, fit, rows: d.added(fit.predict, rows),
     "balance": lambda d, fit, rows: d.balance(fit),
     "replicates": lambda d, fit, rows: numbers(fit.replicates(), "replicate", "estimate"),
     "replicate_weights": lambda d, fit, rows: d.rows(fit.replicate_weights(ADDED)),
 }
-SETUPS = ["survey", "bootstrap", "population", "totals", "cross", "bare cross", "poll"]
+SETUPS = ["survey", "bootstrap", "population", "totals", "cross", "bare cross", "poll", "holes"]
+#: Setups that few estimators take, so that a short run would seldom draw them.
+ALWAYS = [("calibrate", "holes"), ("trimmed", "poll")]
 
 
 @cache
@@ -239,6 +247,7 @@ def originals(name, setup):
             with suppress(pn.NonprobError):
                 found[result] = compute(plain, fit, rows)
     compared = {"balance"} if ESTIMATORS[name].referenced else set()
+    assert (name, setup) not in ALWAYS or (found.keys() >= {"mean", "scaled weights"})
     assert setup != "survey" or found.keys() >= {"mean", "mean by", "contrast", *compared}
     return found
 
@@ -285,13 +294,13 @@ def disguises(draw, name, seeded):
     )
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_a_disguise_changes_no_result(name):
+@pytest.mark.parametrize(("name", "setup_given"), [*((name, None) for name in ESTIMATORS), *ALWAYS])
+def test_a_disguise_changes_no_result(name, setup_given):
     @seed(zlib.crc32(name.encode()))
     @settings(max_examples=max(2, settings().max_examples // 10), phases=[Phase.generate])
     @given(st.data())
     def check(data):
-        setup = data.draw(st.sampled_from(SETUPS))
+        setup = data.draw(st.sampled_from([setup_given] if setup_given else SETUPS))
         setup = setup if originals(name, setup) else "survey"
         disguise = data.draw(disguises(name, setup == "bootstrap" or is_seeded(name)))
         fit, rows = disguise.fit(name, setup)

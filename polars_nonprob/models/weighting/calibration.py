@@ -141,6 +141,9 @@ class Calibration(Equations):
             terms.slopes.update({(0, place[b]): slope for b, slope in moved.slopes.items()})
         return terms
 
+    def carried(self, chunk: Chunk, columns: Columns) -> Floats | float:
+        return 0.0 if self.moved is None or columns != self.columns else self.moved.at(chunk).value
+
     def prior(self, theta: Floats) -> tuple[Floats, Floats] | None:
         if self.offset is None:
             return None
