@@ -35,17 +35,27 @@ class MissingExtraError(NonprobError, ImportError):
 
 
 class NonprobWarning(UserWarning):
-    """The result stands, but something about it needs attention."""
+    """The result stands, but something about it needs attention.
+
+    Attributes
+    ----------
+    kind
+        A name for what is the matter, which stays the same when the wording changes.
+    """
+
+    kind: str = ""
 
 
-def warn(message: str) -> None:
+def warn(kind: str, message: str) -> None:
     """Issue a `NonprobWarning`, attributed to the first caller outside this package."""
     package = os.path.dirname(__file__)
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, NonprobWarning, stacklevel=level)
+    warning = NonprobWarning(message)
+    warning.kind = kind
+    warnings.warn(warning, stacklevel=level)
 
 
 def listing(values: Iterable[object], most: int = 5) -> str:

@@ -23,6 +23,7 @@ LAYERS = [
     "errors",
     "caching",
     "options",
+    "files",
     "kernels",
     "data",
     "solve",
@@ -35,6 +36,8 @@ LAYERS = [
     "datasets",
     "released",
     "__init__",
+    "command",
+    "__main__",
 ]
 METHODS = sorted(path.parent.name for path in PACKAGE.glob("methods/*/__init__.py"))
 FUNCTIONS = [name for name in vars(Namespace) if name in pn.__all__]

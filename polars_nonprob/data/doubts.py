@@ -52,8 +52,9 @@ def _warn_of_codes(number: Number) -> None:
         if "`" in root or root != number.name:
             factor, plain = "pn.factor(...) around it", "pn.number(...)"
         warn(
+            "codes_as_numbers",
             f"{number.name!r} is an integer column with {len(values)} distinct values, and is "
-            f"used as a number. Write {factor} if they are codes, or {plain} to keep it a number."
+            f"used as a number. Write {factor} if they are codes, or {plain} to keep it a number.",
         )
 
 
@@ -68,10 +69,11 @@ def _warn_of_missing_codes(number: Number, readings: Mapping[Side, Reading], opt
     if found:
         shown = ", ".join(f"{code:.15g}" for code in sorted(found))
         warn(
+            "missing_codes",
             f"{number.name!r} is {shown} in {' and '.join(sorted(places))}, far beyond its other "
             'values. Does that mean "don\'t know" or "refused"? It is used as a number. If it is '
             f"a code, make it null with .replace([{shown}], None) on the column"
-            f"{option and f', and pass {option}'}."
+            f"{option and f', and pass {option}'}.",
         )
 
 
@@ -132,9 +134,10 @@ def review_case_weights(
                 "whole chance of being in the sample, or pass them as base_weights= to calibrate()."
             )
         warn(
+            "case_weights",
             f"case_weights: {weight.name!r} {sign}, but counts as frequencies: the sample "
             f"is taken to have {sample.profile.weight:,.0f} independent units, and the standard "
-            f"errors follow from that. {remedy}"
+            f"errors follow from that. {remedy}",
         )
     for target in targets:
         if isinstance(target, Number) and _are_shares(target, sample, binomial):
@@ -142,13 +145,14 @@ def review_case_weights(
             columns = all(v.plain and v.roots == (v.name,) for v in (weight, target.variable))
             first = "" if columns else "Add the target and the weight to the frame by these names. "
             warn(
+                "case_weights",
                 f"The target {target.name!r} has values between 0 and 1, and case_weights count "
                 "as frequencies, so all units of a row are taken to have that very value. If it "
                 f"is a share of successes, the standard errors are too small. {first}Give the "
                 "successes and the failures a row each: pl.concat(["
                 f"frame.with_columns(({n} * {y}).round(), pl.lit(1).alias({target.name!r})), "
                 f"frame.with_columns(({n} * (1 - {y})).round(), pl.lit(0).alias({target.name!r}))"
-                "])"
+                "])",
             )
 
 

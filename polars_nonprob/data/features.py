@@ -92,8 +92,9 @@ def _spline(number: Number, sample: Table) -> Spline:
         inner = np.unique(found[(found > both.low) & (found < both.high)])
         if inner.size < shares.size:
             warn(
+                "dropped_columns",
                 f"The spline of {number.name!r} has {inner.size + basis.degree} columns, not "
-                f"df={basis.df}, because its quantiles coincide. Lower df, or give knots=."
+                f"df={basis.df}, because its quantiles coincide. Lower df, or give knots=.",
             )
     else:
         inner = np.array(basis.knots)

@@ -76,7 +76,7 @@ class Reconciler:
         """Warn, unless that was done under this key."""
         if key not in self._warned:
             self._warned.add(key)
-            warn(message)
+            warn("rescaled_totals", message)
 
     def compare(self, tables: Sequence[Counts], size: float) -> None:
         """Fail or warn if margins of the same factors differ by more than rounding."""

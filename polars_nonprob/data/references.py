@@ -361,8 +361,9 @@ class Totals:
                     "means or totals. Use pn.Totals.from_shares() for means, or pass size=."
                 )
             warn(
+                "unknown_size",
                 "The margins sum to 1 or 100, so they are taken as shares of a population of "
-                "unknown size. Say so with pn.Totals.from_shares(), or pass size= for counts."
+                "unknown size. Say so with pn.Totals.from_shares(), or pass size= for counts.",
             )
             return None, "shares"
         low, high = min(sums, key=sums.__getitem__), max(sums, key=sums.__getitem__)

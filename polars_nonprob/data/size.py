@@ -67,7 +67,7 @@ def why_too_small(size: float, sample: float, covariates: Iterable[Covariate]) -
 def unknown(sample: float, doubt: str | None, elsewhere: Size | None) -> Size:
     """The size for a reference that gives none, or none to be believed because of `doubt`."""
     if doubt and not (elsewhere and elsewhere.known):
-        warn(f"{doubt} {_UNKNOWN}")
+        warn("unknown_size", f"{doubt} {_UNKNOWN}")
     return elsewhere or Size(sample * LARGE, False)
 
 

@@ -162,8 +162,9 @@ def apply_null_policy(
             )
         if profile.rows:
             warn(
+                "dropped_rows",
                 f"{option} left out {counted(profile.dropped, 'row')} of the {query.side} "
-                f"({where}), for all targets alike.{also}"
+                f"({where}), for all targets alike.{also}",
             )
     if not profile.rows:
         cause = " once rows with nulls are dropped" if profile.dropped else ""

@@ -114,7 +114,7 @@ class DomainEstimates:
                 rest = "Their estimates are null"
                 if side not in self.solution.estimator.averaged:
                     rest = "Their estimates rest on the model alone"
-                warn(f"The {side} has no rows in {self.describe(empty)}. {rest}.")
+                warn("empty_domain", f"The {side} has no rows in {self.describe(empty)}. {rest}.")
 
     def describe(self, chosen: Mask) -> str:
         """Name some domains in a message."""
@@ -154,10 +154,14 @@ class DomainEstimates:
             asked = listing(part.name for part in answers.parts)
             if none[k].any():
                 warn(
-                    f"Nobody answered {asked} in {self.describe(none[k])}. Its estimates are null."
+                    "empty_domain",
+                    f"Nobody answered {asked} in {self.describe(none[k])}. Its estimates are null.",
                 )
             if (lone := few[k] & ~none[k]).any():
-                warn(f"One row answered {asked} in {self.describe(lone)}. Its intervals are null.")
+                warn(
+                    "small_domain",
+                    f"One row answered {asked} in {self.describe(lone)}. Its intervals are null.",
+                )
         if pairs is not None:
             n, few, none = (a[:, pairs.left] + a[:, pairs.right] for a in (n, few, none))
         parts = {
@@ -206,7 +210,10 @@ class DomainEstimates:
         """A weighted mean of one row shows no spread, which must not pass for certainty."""
         lone = (self.rows <= 1) & ~self.unknown & ("sample" in self.solution.estimator.averaged)
         if lone.any():
-            warn(f"The sample has a single row in {self.describe(lone)}. Their intervals are null.")
+            warn(
+                "small_domain",
+                f"The sample has a single row in {self.describe(lone)}. Their intervals are null.",
+            )
         lone = lone | self._in_one_cluster(lone | self.unknown)
         return lone if pairs is None else lone[pairs.left] | lone[pairs.right]
 
@@ -226,8 +233,9 @@ class DomainEstimates:
         for fault, lone in sources.items():
             if (lone := lone & ~told & ~found).any():
                 warn(
+                    "small_domain",
                     f"The {fault} in {self.describe(lone)}. Their intervals are null: merge "
-                    "them with other domains."
+                    "them with other domains.",
                 )
                 found |= lone
         return found

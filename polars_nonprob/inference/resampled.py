@@ -172,9 +172,10 @@ def _over_replicates(
     lost = np.isnan(deviations[~replicated.failed]).mean(axis=0) > MOST_FAILURES
     if (lost & known).any():
         warn(
+            "small_domain",
             f"{(lost & known).sum():,} estimates have no value in over {MOST_FAILURES:.0%} of "
             "the replicates, because their domains have few rows or clusters. Their standard "
-            "errors are null: merge domains, or use variance='analytic' if the fit allows it."
+            "errors are null: merge domains, or use variance='analytic' if the fit allows it.",
         )
     variance = np.where(lost, np.nan, sum(parts.values()))
     if "both" in parts:

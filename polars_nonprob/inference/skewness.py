@@ -118,7 +118,8 @@ def _review(estimates: DomainEstimates, y: Number, skew: Floats) -> None:
     n = estimates.base(y)
     if (small := (n > 1) & (skew / np.sqrt(n) > _HOPELESS)).any():
         warn(
+            "skewed_target",
             f"{y.name!r} is so skewed that a few rare values decide its mean, and there are too "
             f"few rows to have met them in {estimates.describe(small)}. Their intervals may be too "
-            "short. Merge domains, cap the target with pl.col(...).clip(), or use quantile()."
+            "short. Merge domains, cap the target with pl.col(...).clip(), or use quantile().",
         )

@@ -103,9 +103,10 @@ class Solution:
         skipped = [y.name for y in self.responses if y.answers is not None]
         if skipped and "reference" in self.estimator.sides:
             warn(
+                "imputed_skips",
                 f"An outcome model imputes {listing(skipped)} to those who skipped it too, so the "
                 "total is of the whole population. For a question that applies only to some, fill "
-                "its nulls with 0."
+                "its nulls with 0.",
             )
 
     def sampling_weight(self, response: Response | None) -> Curve | None:

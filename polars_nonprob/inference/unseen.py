@@ -40,9 +40,10 @@ def review_domains(
         schema = estimates.solution.data.inputs.schemas["sample"]
         lacking = listing(f.name for f in domains.factors if not f.variable.found_in(schema))
         warn(
+            "domain_outside_model",
             f"The sample lacks {lacking}, so these domains differ only through the model's terms, "
             "and their intervals assume that nothing else sets them apart. To check that, the "
-            "sample needs the same columns."
+            "sample needs the same columns.",
         )
         return
     from scipy.special import chdtrc, ndtr
@@ -64,11 +65,12 @@ def review_domains(
         matters = np.abs(gap) > np.maximum(harmless, 1e-6 * _scale(estimates, y))
         if p * len(responses) < _FALSE_ALARMS and (matters & (np.abs(z) > 2)).any():
             warn(
+                "domain_outside_model",
                 f"The outcome model misses how {y.name!r} differs by {names}: the sample's rows "
                 f"with {domains.names([worst])[0]} lie {abs(gap[worst]):.3g} "
                 f"{'above' if gap[worst] > 0 else 'below'} their predictions on average. The "
                 "estimates leave that out, and so do their intervals. Add these columns to "
-                "outcome= as factors, crossed if there are several, or use doubly_robust."
+                "outcome= as factors, crossed if there are several, or use doubly_robust.",
             )
             return
 

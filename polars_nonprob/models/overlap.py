@@ -98,9 +98,10 @@ def review_weights(
     if problems:
         state = "That is after trimming" if trimmed else "Nothing was trimmed"
         warn(
+            "extreme_weights",
             f"{' '.join(problems)} The effective sample size is {spread.effective_size:,.1f} of "
             f"{spread.moments.weight:,.0f}, and intervals may be too short. {state}: "
-            "consider coarser terms, or a narrower population."
+            "consider coarser terms, or a narrower population.",
         )
 
 
@@ -131,10 +132,11 @@ def review_ranges(solver: Solver, layout: Layout) -> None:
         if (share := outside / solver.data.size["reference"]) > _uncovered(solver):
             seen = number.moments["sample"]
             warn(
+                "poor_overlap",
                 f"The overlap is poor: {share:.0%} of the population lies outside the sample's "
                 f"range of {number.name!r}, {seen.low:g} to {seen.high:g}. The effective sample "
                 "size there is 0, so the estimate rests on the form of the model. To do without "
-                "that, filter the reference to this range."
+                "that, filter the reference to this range.",
             )
 
 

@@ -59,8 +59,9 @@ def candidates(solver: Solver, layout: Layout, model: str) -> Columns:
     varies[0] |= not layout.slots[0].parts
     if dropped := [layout.names[k] for k in np.flatnonzero(~varies)]:
         warn(
+            "dropped_columns",
             f"These columns are constant, and were dropped from the {model}: "
-            f"{listing(dropped, 10)}."
+            f"{listing(dropped, 10)}.",
         )
     return Columns(layout, np.flatnonzero(varies))
 
@@ -130,8 +131,9 @@ def _warn_of_dropped(layout: Layout, kept: Mask, model: str) -> None:
     dropped += [slot.term for slot in layout.slots if not slot.width]
     if dropped:
         warn(
+            "dropped_columns",
             f"These columns are constant or collinear, and were dropped from the {model}: "
-            f"{listing(dropped, 10)}."
+            f"{listing(dropped, 10)}.",
         )
 
 

@@ -198,7 +198,10 @@ class Replicator:
             )
         if failed.any() and not self._warned:
             self._warned = True
-            warn(f"{counts} failed to find a solution, and were left out. {cause}")
+            warn(
+                "failed_replicates",
+                f"{counts} failed to find a solution, and were left out. {cause}",
+            )
 
 
 def _same_rows(table: Table, other: Table) -> bool:

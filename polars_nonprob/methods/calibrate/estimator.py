@@ -151,8 +151,9 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled, OwnT
             if cross @ np.linalg.solve(full.moments(columns).metric, cross) < 1 - 1e-10:
                 return 1 / seen.sd, seen.mean
         warn(
+            "dropped_columns",
             f"The predictions of {target.name!r} are constant or collinear with the other "
-            "margins, which already calibrate them. They were dropped from the calibration."
+            "margins, which already calibrate them. They were dropped from the calibration.",
         )
         return None
 
@@ -239,9 +240,10 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled, OwnT
             if (low := summarise(solver, weight).moments.low / source.data.shown_unit) < 0:
                 count = solver.tables.sample.sum(partial(_negative, weight))
                 warn(
+                    "negative_weights",
                     f"Linear calibration gives {counted(count, 'row')} a negative weight, down to "
                     f"{low:,.4g}. For weights that are not negative, use method='raking' or "
-                    "bounds=(0, float('inf'))."
+                    "bounds=(0, float('inf')).",
                 )
             review_weights(
                 solver,

@@ -162,16 +162,19 @@ class Selected(Equations, Likelihood):
         if (drifting := solver.attempt(self.plain).drifting).any():
             root.drifting[:, :width] = drifting
             warn(
+                "separation",
                 f"The outcome model of {name!r} is separated in "
                 f"{furthest(self.plain, drifting[0] * 1.0)}: the outcomes there are all alike. The "
-                "limit of the predictions is used, so these rows add nothing to the standard error."
+                "limit of the predictions is used, so these rows add nothing to the standard "
+                "error.",
             )
         best, *others = self._peaks(solver)
         if others and best.height - others[0].height < _RIVAL:
             first, second = np.tanh([self._alpha(best.theta), self._alpha(others[0].theta)])
             warn(
+                "weak_identification",
                 f"The likelihood of {name!r} has its maximum at a correlation of {first:.2f}, and "
-                f"is almost as high at {second:.2f}. The intervals do not allow for the second."
+                f"is almost as high at {second:.2f}. The intervals do not allow for the second.",
             )
 
 

@@ -130,8 +130,9 @@ class Heckman(Estimator, Predictions, HasCoefficients, Summarised):
         )
         if not excluded.size:
             warn(
+                "weak_identification",
                 "There is no exclusion restriction: every column in selection= is also in "
-                f"outcome=. {consequence}"
+                f"outcome=. {consequence}",
             )
             return
         covariance = np.linalg.pinv(-solver.roots[index.equations].jacobian[0], hermitian=True)
@@ -139,8 +140,9 @@ class Heckman(Estimator, Predictions, HasCoefficients, Summarised):
         wald = gamma @ np.linalg.pinv(covariance[np.ix_(excluded, excluded)]) @ gamma
         if wald < excluded.size + _WEAK:
             warn(
+                "weak_identification",
                 "The exclusion restriction is weak: the columns that only selection= has hardly "
-                f"predict it (χ² = {wald:.1f}, df = {excluded.size}). {consequence}"
+                f"predict it (χ² = {wald:.1f}, df = {excluded.size}). {consequence}",
             )
 
 

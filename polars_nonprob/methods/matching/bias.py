@@ -39,8 +39,9 @@ def review_bias(
         if given is None:
             remedy = "Use match='predicted': 'observed' is biased for a binary or coarse target."
         warn(
+            "matching_bias",
             f"The matching bias of {response.name!r} is estimated at {bias:.3g}, which is "
-            f"{abs(bias) / se:.2g} standard errors, so its interval may not cover. {remedy}"
+            f"{abs(bias) / se:.2g} standard errors, so its interval may not cover. {remedy}",
         )
 
 

@@ -137,8 +137,9 @@ class Neighbours:
             self.searchers, self.recall = [Searcher(self.searcher.donors, self.space.metric)], 1.0
         elif self.recall < _GOOD_RECALL:
             warn(
+                "low_recall",
                 f"The approximate search finds only {self.recall:.0%} of the true neighbours, "
-                "which adds to the matching bias. Use search='exact'."
+                "which adds to the matching bias. Use search='exact'.",
             )
 
     def _search(

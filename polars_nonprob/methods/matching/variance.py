@@ -43,8 +43,10 @@ class FlooredBootstrap(Resampled):
     def review_export(self, reference: object, result: str) -> None:
         if not isinstance(reference, Survey):
             warn(
+                "matching_replicates",
                 f"{result}: replicates of matching to a Population vary too little, above all "
-                "with a small k. Take standard errors from mean() or total(), which allow for that."
+                "with a small k. Take standard errors from mean() or total(), which allow for "
+                "that.",
             )
 
 

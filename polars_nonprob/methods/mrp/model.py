@@ -221,9 +221,10 @@ class Multilevel(OutcomeModel):
             )
         if family == "binomial" and (sd := np.sqrt(mode.variances.max())) > _DOUBTFUL:
             warn(
+                "separation",
                 f"{structure.names[mode.variances.argmax()]!r} has an SD of {sd:.1f} in the model "
                 f"of {response.name!r}, so many of its levels have outcomes that are all alike. "
-                "Laplace's approximation is poor there, as are the intervals of small domains."
+                "Laplace's approximation is poor there, as are the intervals of small domains.",
             )
         scale = response_moments(solver, response).sd / 2 if family == "gaussian" else 1.0
         return Fitted(structure, plain, mode, scale)
@@ -255,7 +256,8 @@ def _warn_of_new_levels(factor: Factor) -> None:
         names = [factor.labels[code] for code in np.flatnonzero(new)]
         near = labels.near_misses(names, [factor.labels[code] for code in np.flatnonzero(seen)])
         warn(
+            "unsampled_levels",
             f"{factor.name!r} has levels in the reference that the sample lacks: {listing(names)}, "
             f"with {reference[new].sum() / reference.sum():.1%} of the population.{near} Their "
-            "varying intercepts are taken as 0, and the standard errors allow for that."
+            "varying intercepts are taken as 0, and the standard errors allow for that.",
         )

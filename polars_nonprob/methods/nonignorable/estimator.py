@@ -166,9 +166,10 @@ class Nonignorable(Estimator, Weights, Propensities, HasCoefficients, Summarised
         gap = self._gap(solver)
         if gap is not None and gap > max(_EXACT, 10 * solver.control.tol):
             warn(
+                "imbalance",
                 "The constraints have no exact solution, so the nearest is used: weighted by "
                 f"1/propensity, the outcome terms miss the reference's means by {gap:.2g} "
-                f"standard deviations. {self._why_inexact(solver)}"
+                f"standard deviations. {self._why_inexact(solver)}",
             )
         review_weights(solver, self.weight(solver, None), on_reference=False)
 

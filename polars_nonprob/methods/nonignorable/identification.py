@@ -138,9 +138,10 @@ def _geometry(full: Solver, selection: Columns, columns: Columns, bounds: Floats
     strength = float(max(ratio, 0.0) * max(size - columns.width, 0.0) / spare)
     if strength < _WEAK:
         warn(
+            "weak_identification",
             "Identification is weak: the outcome terms that selection lacks barely predict "
             f"{names} (F = {strength:.3g}, and {_WEAK:g} is the least that is usual). The "
             "estimate can be far off, and its interval wrong. Add a covariate to outcome that "
-            "predicts the target but not who joins."
+            "predicts the target but not who joins.",
         )
     return Geometry(bounds, whiten.T @ projected[:, ~tilting], whiten.T @ basis, strength)

@@ -55,9 +55,10 @@ class Parametric(Nonignorable):
         (target,) = self.drivers(solver)
         if self.family == "gaussian" and two_valued(target):
             warn(
+                "binary_target",
                 f"The target {target.name!r} has only two values, but its likelihood is taken to "
                 "be normal, which biases the outcome model. Code it as 0 and 1, and pass "
-                "family='binomial'."
+                "family='binomial'.",
             )
 
 

@@ -50,7 +50,10 @@ def goodness_of_fit(analysis: Analysis) -> Frame:
         model = SampleMean(estimator.outcome(solution.solver))
         tests = (unif if normal else hosmer_lemeshow)(solution.solver, model)
         if not tests[0].df:
-            warn("The fitted probabilities form under three groups, too few to test the model.")
+            warn(
+                "untestable",
+                "The fitted probabilities form under three groups, too few to test the model.",
+            )
         rows = [(target.name, *t, chdtrc(t.df, t.statistic) if t.df else None) for t in tests]
         return pl.DataFrame(rows, schema=_SCHEMA, orient="row")
 

@@ -106,14 +106,16 @@ class Hierarchical(Estimator, Weights, Propensities, Summarised, OwnVariance):
         posterior = self.posterior(solver)
         if faults := _sampling_faults(posterior):
             warn(
+                "sampler",
                 f"The chains may not represent the posterior: {'; '.join(faults)}. See "
-                "diagnostics(). Raise draws=, warmup= or target_accept=, or use fewer terms."
+                "diagnostics(). Raise draws=, warmup= or target_accept=, or use fewer terms.",
             )
         if crowded := overfull_levels(posterior.columns.parts[0].layout):
             warn(
+                "whole_population",
                 "The sample has more units than the reference gives the population in "
                 f"{'; '.join(crowded[:5])}. No propensity below 1 fits there: merge these levels "
-                "with others, or check the reference's weights."
+                "with others, or check the reference's weights.",
             )
         if (threshold := posterior.threshold) is not None:
             excluded = solver.tables.sample.sum(partial(_excluded, threshold))
@@ -123,8 +125,9 @@ class Hierarchical(Estimator, Weights, Propensities, Summarised, OwnVariance):
                 )
         if posterior.normal and (misfit := posterior.describe_misfit()):
             warn(
+                "model_misfit",
                 f"{misfit} The propensities may be far off. Add the variables of the survey's "
-                "design to selection=, or use survey_model='logistic'."
+                "design to selection=, or use survey_model='logistic'.",
             )
         review_weights(solver, posterior.unthresholded, on_reference=True)
 

@@ -112,5 +112,5 @@ def smoothing(solution: Solution, weight: Curve | None) -> Curve | None:
             f"{misfit} Smoothed weights may bias the estimate. Add the variables of the survey's "
             "design to selection=, or use survey_weights='fixed'."
         )
-        solution.solver.once(message, lambda _: warn(message))
+        solution.solver.once(message, lambda _: warn("model_misfit", message))
     return Smoothing(weight.survey, design_weight)

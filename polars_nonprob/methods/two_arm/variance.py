@@ -59,8 +59,9 @@ class MultipleImputation(Variance):
         spread = estimates.shown(Spread(value, sample + reference, sample, reference), pairs)
         if (np.isfinite(value) & ~np.isfinite(between)).any():
             warn(
+                "failed_replicates",
                 "Under some draws of the weights an estimate has no finite value, so its standard "
-                "error is null. Use smooth=False, fewer terms or likelihood='exact'."
+                "error is null. Use smooth=False, fewer terms or likelihood='exact'.",
             )
         return spread
 

@@ -254,9 +254,10 @@ def _review_shrinkage(name: str, units: _Units, predicted: Floats) -> None:
     se = np.sqrt(units.counts @ (x * (y - slope * x)) ** 2) / squares
     if slope > _MOST_SLOPE + 2 * se:
         warn(
+            "model_misfit",
             f"The learner underfits {name!r}: its predictions show only {1 / slope:.0%} of the "
             "differences that they point to. Part of the sample's bias may remain, and the "
-            "standard error is too small. Give it more iterations or less regularisation."
+            "standard error is too small. Give it more iterations or less regularisation.",
         )
 
 
@@ -321,10 +322,11 @@ def _review_balance(solver: Solver, features: Features, weight: Curve) -> None:
         noise += (design.weight**2).sum() / design.weight.sum() ** 2
     if gaps.max() > _MOST_GAP + 3 * np.sqrt(noise):
         warn(
+            "imbalance",
             f"Under the learner's weights, {layout.names[gaps.argmax()]!r} is still "
             f"{gaps.max():.2f} standard deviations from the reference, so the estimate may be "
             "biased. Its probabilities may be poorly calibrated: wrap it in "
-            "CalibratedClassifierCV, or use a more flexible one."
+            "CalibratedClassifierCV, or use a more flexible one.",
         )
 
 

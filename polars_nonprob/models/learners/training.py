@@ -98,8 +98,9 @@ class Trainer:
             with config_context(enable_metadata_routing=True):
                 for method in dict.fromkeys(Routing.through(model).declined):
                     warn(
+                        "learner_settings",
                         f"{method} is set to decline sample_weight, so it ignores the weights, "
-                        "and the estimate may be biased. Remove that request to weight it."
+                        "and the estimate may be biased. Remove that request to weight it.",
                     )
                 self._weighted = model, is_router(model)
         return self._weighted
@@ -154,16 +155,19 @@ def _review_probabilities(model: Any) -> None:
     scoring = getattr(getattr(scoring, "_score_func", None), "__name__", scoring)
     if isinstance(scoring, str) and any(word in scoring for word in _BLIND):
         warn(
+            "learner_settings",
             f"{name} is scored by {scoring!r}, which cannot tell good probabilities from shrunken "
-            "ones, so much of the sample's bias may remain. Use scoring='neg_log_loss'."
+            "ones, so much of the sample's bias may remain. Use scoring='neg_log_loss'.",
         )
     if isinstance(model, MLPClassifier | SGDClassifier) and model.early_stopping:
         warn(
+            "learner_settings",
             f"{name} stops early by accuracy, which cannot tell good probabilities from shrunken "
-            "ones, so much of the sample's bias may remain. Use early_stopping=False."
+            "ones, so much of the sample's bias may remain. Use early_stopping=False.",
         )
     if getattr(model, "class_weight", None) is not None:
         warn(
+            "learner_settings",
             f"The class_weight of {name} can distort its probabilities, and so the estimate. "
-            "Use class_weight=None."
+            "Use class_weight=None.",
         )

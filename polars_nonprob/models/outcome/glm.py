@@ -69,9 +69,10 @@ class Outcome(Equations, Likelihood):
         if root.drifting.any() and not isinstance(self.response, AtMost):
             columns = furthest(self, root.drifting[0, -self.columns.width :] * 1.0)
             warn(
+                "separation",
                 f"The outcome model of {self.response.name!r} is separated in {columns}: the "
                 "outcomes there are all alike. The limit of the predictions is used, so these "
-                "rows add nothing to the standard error."
+                "rows add nothing to the standard error.",
             )
 
     def log_likelihood(self, solver: Solver, block: Block) -> tuple[float, int, bool]:

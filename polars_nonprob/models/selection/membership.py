@@ -166,8 +166,9 @@ def _checked_member(full: Solver, variable: Variable) -> Number:
         allowed += 6 / math.sqrt(data.base.readings["reference"].profile.rows * size / seen.weight)
     if abs(math.log(implied / size)) > allowed:
         warn(
+            "model_misfit",
             f"By {member.name!r}, the reference puts the sample's size at {implied:,.0f}, but it "
             f"is {size:,.0f}. The propensities are then off by about that ratio: check how the "
-            "two sources were linked."
+            "two sources were linked.",
         )
     return member

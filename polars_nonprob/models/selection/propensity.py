@@ -106,8 +106,9 @@ class Selection(Equations, Likelihood):
             if self.method == "wvl" and overfull_levels(self.columns.layout):
                 raise ConvergenceError(self.failure(solver, root))
             warn(
+                "whole_population",
                 "The sample is the whole population for some values of "
-                f"{furthest(self, root.drifting[0] * 1.0)}, where the propensity is taken as 1."
+                f"{furthest(self, root.drifting[0] * 1.0)}, where the propensity is taken as 1.",
             )
         elif self._method in _NOT_CONCAVE and np.linalg.eigvalsh(root.jacobian[0])[-1] >= 0:
             raise ConvergenceError(self.failure(solver, root))

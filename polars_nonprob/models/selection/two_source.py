@@ -152,8 +152,9 @@ def review_likelihood(equations: Equations, link: str, solver: Solver, root: Roo
     if min(min(table.map(work)) for table in vars(solver.tables).values()) < 1e-9:
         raise ConvergenceError(equations.failure(solver, root))
     warn(
+        "whole_population",
         "The sample seems to be the whole population, or more, for some values of "
-        f"{furthest(equations, root.drifting[0] * 1.0)}, where the propensity is taken as 1."
+        f"{furthest(equations, root.drifting[0] * 1.0)}, where the propensity is taken as 1.",
     )
 
 
@@ -247,9 +248,10 @@ class TwoSourceModel(SelectionModel):
         if abs(np.log(spread.total / size)) > 0.03 + 3 * noise:
             total, size = (value / solver.data.shown_unit for value in (spread.total, size))
             warn(
+                "model_misfit",
                 f"The weights sum to {total:,.0f}, and the reference's to {size:,.0f}. So "
                 "the model of the propensity, or of the survey's inclusion probabilities, fits "
-                "poorly. Add terms, or use method='mle', which needs no model of the survey."
+                "poorly. Add terms, or use method='mle', which needs no model of the survey.",
             )
 
 

@@ -189,8 +189,9 @@ class Calibration(Equations):
         if root.drifting.any():
             limit = "0" if self.distance.bounds is None else "at a bound"
             warn(
+                "extreme_weights",
                 f"The margins of {self._names(root.theta[0] * root.drifting[0])} can only just be "
-                f"met: the weights of some rows are {limit}."
+                f"met: the weights of some rows are {limit}.",
             )
 
     def curve(self, solver: Solver) -> Curve:

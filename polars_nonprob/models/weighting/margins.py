@@ -216,9 +216,10 @@ class Margins:
         lower = (s for s in holes.layout.slots[1:] if set(s.factors) < set(slot.factors))
         if names and not any(np.isclose(holes.lost(term), lost, 1e-9, 0) for term in lower):
             warn(
+                "skipped_cells",
                 f"empty='skip' left out {lost:.1%} of the population, which no sample row stands "
                 f"for: {listing(names)}.{labels.near_misses(names, unlisted)} The rest of "
-                f"{slot.term!r} was rescaled, so estimates assume that they resemble the others."
+                f"{slot.term!r} was rescaled, so estimates assume that they resemble the others.",
             )
         if unlisted and not self.keep and not self.cells and (totals := source.data.base.totals):
             listed = totals.listed(slot.factors, [factor.name for factor in slot.factors])
@@ -353,8 +354,9 @@ def _occupied(source: Solver, layout: Layout, skip: bool) -> Columns:
     lone = sample == 1
     if (share := reference[lone].sum() / reference.sum()) > _LONE:
         warn(
+            "lone_cells",
             f"{share:.0%} of the population is in cells with a single sample unit: "
             f"{listing(names[lone])}. These show no spread, so standard errors are too small. "
-            "Merge levels, or use calibrate()."
+            "Merge levels, or use calibrate().",
         )
     return Columns(layout, np.flatnonzero(sample))

@@ -254,8 +254,9 @@ def review_margins(solver: Solver, cut: TrimmedWeight, margins: Margins) -> None
         if margins.cells:
             remedy = "A cell's total fixes its weights: to even them out, merge cells instead."
         warn(
+            "imbalance",
             f"Trimming broke margins that the weights had met: {', '.join(broken[:5])}{rest}. "
-            f"balance() shows them all. {remedy}"
+            f"balance() shows them all. {remedy}",
         )
 
 

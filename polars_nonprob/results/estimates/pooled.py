@@ -113,7 +113,9 @@ def pooled(
         lacking = estimates.sums[WeightedSum("reference")].value[0] == 0
         if kind == "total" and lacking.any():
             where = estimates.describe(lacking)
-            warn(f"Pooled totals need rows of both sources, and are null in {where}.")
+            warn(
+                "empty_domain", f"Pooled totals need rows of both sources, and are null in {where}."
+            )
             known = {k: v for k, v in vars(spread).items() if v is not None and k != "n"}
             spread = replace(spread, **{k: np.where(lacking, np.nan, v) for k, v in known.items()})
         naive = estimates.naive_of(kind, responses)

@@ -33,7 +33,8 @@ def review_shares(analysis: Analysis, targets: Sequence[Number], values: Floats,
             where = "outside 0 to 1" if kind == "mean" else "below 0"
             worst = outside[np.abs(outside - 0.5).argmax()]
             warn(
+                "binary_target",
                 f"The target {target.name!r} is 0 or 1, but its outcome model is Gaussian, which "
                 f"is the default, and puts {counted(outside.size, 'estimate')} {where}, as far as "
-                f"{worst:.4g}. {remedy}."
+                f"{worst:.4g}. {remedy}.",
             )

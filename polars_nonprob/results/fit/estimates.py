@@ -21,7 +21,10 @@ from polars_nonprob.options.variance import Interval
 from polars_nonprob.results.fit.base import FrameT, MeanOrTotal
 from polars_nonprob.results.fit.diagnostics import DiagnosticMethods
 from polars_nonprob.results.fit.pooled import PooledMethods
+from polars_nonprob.results.fit.reporting import ReportMethods
+from polars_nonprob.results.fit.saving import SavingMethods
 from polars_nonprob.results.fit.sensitivity import SensitivityMethods
+from polars_nonprob.results.fit.tables import TableMethods
 from polars_nonprob.results.fit.weighting import WeightingMethods
 
 Scale = Literal["population", "mean"]
@@ -32,6 +35,9 @@ class Fit(
     WeightingMethods[FrameT],
     PooledMethods[FrameT],
     SensitivityMethods[FrameT],
+    SavingMethods[FrameT],
+    ReportMethods[FrameT],
+    TableMethods[FrameT],
 ):
     """An estimator applied to a sample and a reference.
 

@@ -93,8 +93,9 @@ def stored(analysis: Analysis, arguments: Mapping[str, Any]) -> dict[str, Any] |
             _Pickler(file := io.BytesIO(), frames, analysis.inputs.options.engine).dump(analysis)
         except (ResourceError, pickle.PicklingError, TypeError, AttributeError) as error:
             warn(
+                "unpicklable",
                 f"The fit's solution cannot be pickled: {error}. Once loaded, the fit reads its "
-                "sources and solves again."
+                "sources and solves again.",
             )
             return {"records": records}
         return {"records": records, "code": _code(), "state": file.getvalue(), "frames": frames}

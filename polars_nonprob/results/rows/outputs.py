@@ -240,8 +240,9 @@ def predict(analysis: Analysis, frame: Frame, name: Names, propensity: str | Non
             values += [curve.at(chunk).value[0] for curve in curves]
             if (beyond := unestimable(solution.solver, chunk)).any():
                 warn(
+                    "unseen_levels",
                     "Some rows have a combination of values that the fit's sample lacks, so the "
-                    "models say nothing of them. Their predictions are null."
+                    "models say nothing of them. Their predictions are null.",
                 )
             return [np.where(beyond, np.nan, found) for found in values]
 
