@@ -3,11 +3,61 @@
 from __future__ import annotations
 
 import importlib
+import logging
 import os
 import sys
+import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from types import FrameType, ModuleType
+from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
+
+_Parameters = ParamSpec("_Parameters")
+_Value = TypeVar("_Value")
+
+#: What a warning is about. docs/errors.md explains each.
+WarningKind = Literal[
+    "binary_target",
+    "case_weights",
+    "codes_as_numbers",
+    "domain_outside_model",
+    "dropped_columns",
+    "dropped_rows",
+    "empty_domain",
+    "extreme_weights",
+    "failed_replicates",
+    "imbalance",
+    "imputed_skips",
+    "learner_settings",
+    "lone_cells",
+    "low_recall",
+    "matching_bias",
+    "matching_replicates",
+    "missing_codes",
+    "model_misfit",
+    "negative_weights",
+    "poor_overlap",
+    "rescaled_totals",
+    "sampler",
+    "separation",
+    "skewed_target",
+    "skipped_cells",
+    "small_domain",
+    "unknown_size",
+    "unpicklable",
+    "unsampled_levels",
+    "unseen_levels",
+    "untestable",
+    "weak_identification",
+    "whole_population",
+]
+
+logger = logging.getLogger("polars_nonprob")
+# Without a handler, logging would print each warning beside Python's own copy.
+logger.addHandler(logging.NullHandler())
 
 
 class NonprobError(Exception):
@@ -46,8 +96,94 @@ class NonprobWarning(UserWarning):
     kind: str = ""
 
 
-def warn(kind: str, message: str) -> None:
-    """Issue a `NonprobWarning`, attributed to the first caller outside this package."""
+class Notice(NamedTuple):
+    """A warning as data."""
+
+    kind: WarningKind
+    message: str
+
+
+class Notices:
+    """Distinct warnings, in the order of their first coming. Any thread may add or read them."""
+
+    def __init__(self, notices: Iterable[Notice] = ()) -> None:
+        self._found = dict.fromkeys(notices)
+
+    def add(self, *notices: Notice) -> None:
+        """Keep those that are new."""
+        self._found.update(dict.fromkeys(notices))
+
+    def __iter__(self) -> Iterator[Notice]:
+        return iter(self._found.copy())
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+
+@dataclass
+class _Listener:
+    notices: Notices
+    holds: bool
+    open: bool = True
+
+
+_listeners = ContextVar[tuple[_Listener, ...]]("polars_nonprob.listeners", default=())
+
+
+@contextmanager
+def gathering(into: Notices | None = None, *, hold: bool = False) -> Iterator[Notices]:
+    """Note the warnings of the work within, whatever Python's filters are.
+
+    That includes what it hands to this package's threads, and lazy results that are both made and
+    collected within. Other threads' work is not affected. Do not `yield` within.
+
+    Parameters
+    ----------
+    into
+        Where to note them, if not in a new collection.
+    hold
+        Whether they go no further: to no outer `gathering`, to no log, and not to `warnings`.
+    """
+    listener = _Listener(Notices() if into is None else into, hold)
+    token = _listeners.set((listener, *_listeners.get()))
+    try:
+        yield listener.notices
+    finally:
+        listener.open = False
+        _listeners.reset(token)
+
+
+class Audience:
+    """The `gathering`s around the place where this is made, for work on another thread."""
+
+    def __init__(self) -> None:
+        self._listeners = _listeners.get()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Audience, ()
+
+    def run(
+        self,
+        work: Callable[_Parameters, _Value],
+        *args: _Parameters.args,
+        **kwargs: _Parameters.kwargs,
+    ) -> _Value:
+        """Do some work, whose warnings go to those of them that have not ended."""
+        token = _listeners.set(self._listeners)
+        try:
+            return work(*args, **kwargs)
+        finally:
+            _listeners.reset(token)
+
+
+def warn(kind: WarningKind, message: str) -> None:
+    """Note and log a warning, and issue it as from the first caller outside this package."""
+    for listener in _listeners.get():
+        if listener.open:
+            listener.notices.add(Notice(kind, message))
+            if listener.holds:
+                return
+    logger.warning("%s: %s", kind, message, extra={"kind": kind})
     package = os.path.dirname(__file__)
     level = 1
     frame: FrameType | None = sys._getframe()
@@ -56,6 +192,21 @@ def warn(kind: str, message: str) -> None:
     warning = NonprobWarning(message)
     warning.kind = kind
     warnings.warn(warning, stacklevel=level)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Log at debug level that some work begins, and how long it took."""
+    logger.debug("%s ...", name, extra={"stage": name})
+    began, outcome = time.perf_counter(), "stopped after"
+    try:
+        yield
+        outcome = "took"
+    finally:
+        seconds = time.perf_counter() - began
+        logger.debug(
+            "%s %s %.3f s", name, outcome, seconds, extra={"stage": name, "seconds": seconds}
+        )
 
 
 def listing(values: Iterable[object], most: int = 5) -> str:

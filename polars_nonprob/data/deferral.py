@@ -10,7 +10,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
@@ -18,6 +18,7 @@ from polars.io.plugins import register_io_source
 
 from polars_nonprob.data.threads import Waiting, abandoned, check_cancelled, in_background
 from polars_nonprob.data.variables import side_by_side
+from polars_nonprob.errors import Audience
 
 #: Makes batches that have at least the given columns.
 Batches = Callable[[list[str]], Iterable[pl.DataFrame]]
@@ -40,11 +41,14 @@ class Deferred:
     ----------
     upstream
         The queries that the rows are computed from.
+    audience
+        Who gathers the warnings. Polars' threads do not know who collects.
     """
 
     schema: Mapping[str, Any]
     batches: Batches
     upstream: Sequence[pl.LazyFrame]
+    audience: Audience = field(default_factory=Audience, compare=False)
 
     def __call__(
         self, wanted: list[str] | None, predicate: pl.Expr | None, rows: int | None, _: int | None
@@ -53,7 +57,7 @@ class Deferred:
         tested = [] if predicate is None else predicate.meta.root_names()
         needed = list(dict.fromkeys([*wanted, *tested]))
         empty = pl.DataFrame(schema={name: self.schema[name] for name in wanted})
-        for made in in_background(lambda: self.batches(needed)):
+        for made in in_background(lambda: self.batches(needed), self.audience):
             if made is None:
                 yield empty
                 continue

@@ -18,6 +18,7 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
+from polars_nonprob.errors import Audience
 from polars_nonprob.options.config import settings
 
 _Item = TypeVar("_Item")
@@ -61,7 +62,7 @@ def ordered(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterato
     try:
         for item in items:
             check_cancelled()
-            pending.append(_pool(threads).submit(work, item))
+            pending.append(_pool(threads).submit(Audience().run, work, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
@@ -110,17 +111,19 @@ def check_cancelled() -> None:
     cancellation()()
 
 
-def in_background(make: Callable[[], Iterable[_Result]]) -> Iterator[_Result | None]:
+def in_background(
+    make: Callable[[], Iterable[_Result]], audience: Audience | None = None
+) -> Iterator[_Result | None]:
     """Yield what `make` yields on another thread, and None now and then while waiting.
 
     Dropping the iterator cancels that work at its next chunk. No clean-up code is involved,
     because the pending KeyboardInterrupt would cut it short.
     """
-    waiting = Waiting()
+    waiting, audience = Waiting(), audience or Audience()
     iterator = _watched(make, weakref.ref(waiting))
     executor = ThreadPoolExecutor(1, "nonprob-fit")
     while True:
-        future = executor.submit(next, iterator, None)
+        future = executor.submit(audience.run, lambda: next(iterator, None))
         while not wait([future], 0.1).done:
             yield None
         if (item := future.result()) is None:
@@ -159,7 +162,7 @@ def on_own_thread(work: Callable[[], _Result]) -> _Result:
             errands.put(None)
 
     with ThreadPoolExecutor(1, "nonprob-fit") as executor:
-        future = executor.submit(run)
+        future = executor.submit(Audience().run, run)
         for errand in iter(errands.get, None):
             errand()
         return future.result()
@@ -169,11 +172,11 @@ def on_callers_thread(work: Callable[[], _Result]) -> _Result:
     """Within `on_own_thread`, have the thread that waits do some work with Polars."""
     if (errands := getattr(_local, "errands", None)) is None:
         return work()
-    future = Future[_Result]()
+    future, audience = Future[_Result](), Audience()
 
     def errand() -> None:
         try:
-            future.set_result(work())
+            future.set_result(audience.run(work))
         except BaseException as error:
             future.set_exception(error)
 
@@ -191,7 +194,7 @@ def shielded(work: Callable[[], _Result]) -> _Result:
 
     with ThreadPoolExecutor(1, "nonprob-fit") as executor:
         try:
-            future = executor.submit(watched, weakref.ref(waiting))
+            future = executor.submit(Audience().run, watched, weakref.ref(waiting))
             # The signal may go to another thread, and then does not end a wait.
             while not wait([future], 0.05).done:
                 pass

@@ -17,6 +17,7 @@ from polars_nonprob.data.doubts import review_case_weights
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import Frame, Side
+from polars_nonprob.errors import Notices, gathering
 from polars_nonprob.inference.estimator import Estimator
 from polars_nonprob.inference.resampled import OwnVariance, standard_variance
 from polars_nonprob.inference.solution import Solution
@@ -57,6 +58,8 @@ class Analysis:
     takes: frozenset[str] = field(default=frozenset(), init=False)
     #: Whether the call left `family` at its default.
     default_family: bool = field(default=False, init=False)
+    #: The warnings of the call, of the solve and of the results so far.
+    notices: Notices = field(default_factory=Notices, init=False)
     _solution: Solution | None = field(default=None, init=False)
     _lock: threading.RLock = field(default_factory=threading.RLock, init=False)
 
@@ -127,7 +130,7 @@ class Analysis:
     def _in_turn(self, work: Callable[[], _Value]) -> _Value:
         """The results of one fit take turns, each on all threads."""
 
-        with self._lock, np.errstate(all="ignore"):
+        with self._lock, np.errstate(all="ignore"), gathering(self.notices):
             return work()
 
     def frame(
