@@ -22,7 +22,7 @@ from polars_nonprob.data.variables import (
     Variable,
     schema_of,
 )
-from polars_nonprob.errors import InputError, OptionError, listing, warn
+from polars_nonprob.errors import InputError, Notice, OptionError, gathering, listing, warn
 from polars_nonprob.options import checks
 
 Lonely: TypeAlias = Literal["error", "certainty", "center", "average"]
@@ -255,6 +255,8 @@ class Totals:
 
     rescale = False
     _kind: Literal["totals", "means", "shares"] = "totals"
+    #: The warnings of their making, which every fit to them lists as its own.
+    _notices: tuple[Notice, ...] = ()
 
     def __init__(
         self, totals: TotalsLike, *, size: float | None = None, rescale: bool = False
@@ -266,7 +268,9 @@ class Totals:
         self._unit = 1.0 if self._kind == "totals" else self.size or 1.0
         self._given = forms.held(totals)
         if not self.lazy:
-            self.size, self._kind = self.scale_of(forms.read(self._given))
+            with gathering() as notices:
+                self.size, self._kind = self.scale_of(forms.read(self._given))
+            self._notices = tuple(notices)
 
     @classmethod
     def from_shares(

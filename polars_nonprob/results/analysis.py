@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from types import FrameType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,9 +17,10 @@ from polars_nonprob.data.dataset import Dataset
 from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.doubts import review_case_weights
 from polars_nonprob.data.inputs import Inputs
+from polars_nonprob.data.references import Totals
 from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import Frame, Side
-from polars_nonprob.errors import Notices, gathering
+from polars_nonprob.errors import NonprobWarning, Notice, Notices, gathering, stage, warn
 from polars_nonprob.inference.estimator import Estimator
 from polars_nonprob.inference.resampled import OwnVariance, standard_variance
 from polars_nonprob.inference.solution import Solution
@@ -60,6 +63,8 @@ class Analysis:
     default_family: bool = field(default=False, init=False)
     #: The warnings of the call, of the solve and of the results so far.
     notices: Notices = field(default_factory=Notices, init=False)
+    #: Those of the solve that Python's filters make errors, which results must then raise.
+    _objections: Sequence[Notice] = field(default=(), init=False)
     _solution: Solution | None = field(default=None, init=False)
     _lock: threading.RLock = field(default_factory=threading.RLock, init=False)
 
@@ -70,12 +75,16 @@ class Analysis:
         self.predictions = offered(estimator, Predictions)
         own = offered(estimator, OwnVariance)
         self.variance = (own.own_variance if own else standard_variance)(self.options.variance)
+        if isinstance(reference := self.inputs.reference, Totals):
+            self.notices.add(*reference._notices)
 
     def _solve(self) -> Solution:
-        data, options = Dataset(self.inputs), self.options
+        with stage("Reading the sources"):
+            data, options = Dataset(self.inputs), self.options
         data.require_records(self.expected or {})
         control = Control(options.tol, options.max_iter, options.seed, self.starts())
-        solution = on_own_thread(partial(Solution, data, self.estimator, control))
+        with stage(f"Solving {self.estimator.name}"):
+            solution = on_own_thread(partial(Solution, data, self.estimator, control))
         review_case_weights(
             data.base.readings["sample"],
             data.targets,
@@ -118,9 +127,41 @@ class Analysis:
                 self._solution = self._solve()
             else:
                 self._solution.data.require_unchanged(unwatched=streamed)
+            for notice in self._objections:
+                warn(*notice)
+            self._objections = ()
             return compute(self._solution)
 
         return self._in_turn(checked)
+
+    def warned(self) -> list[Notice]:
+        """All warnings so far. This solves the fit, also where a filter makes them errors."""
+
+        def solve() -> None:
+            if self._solution is not None:
+                return
+            held = Notices()
+            try:
+                with gathering(held, hold=True):
+                    self._solution = self._solve()
+            finally:
+                for notice in held:
+                    try:
+                        warn(*notice)
+                    except NonprobWarning:
+                        self._objections = (*self._objections, notice)
+
+        self._in_turn(solve)
+        return list(self.notices)
+
+    def noting(self, work: Callable[..., _Value]) -> Callable[..., _Value]:
+        """`work`, whose warnings count as this fit's although it runs outside `run`."""
+
+        def noted(*arguments: Any) -> _Value:
+            with gathering(self.notices):
+                return work(*arguments)
+
+        return noted
 
     def resume(self, compute: Callable[[Solution], _Value]) -> _Value:
         """Go on with something that `run` began."""
@@ -137,13 +178,29 @@ class Analysis:
         self, schema: Mapping[str, Any], compute: Callable[[Solution], pl.DataFrame]
     ) -> Frame:
         """A result of the fit's own kind: deferred if the sample is lazy."""
-        return self.deferred(schema, compute) if self.inputs.lazy else self._made(schema, compute)
+        if self.inputs.lazy:
+            return self.deferred(schema, compute)
+        return self._made(schema, self._staged(compute))
 
     def deferred(
         self, schema: Mapping[str, Any], compute: Callable[[Solution], pl.DataFrame]
     ) -> pl.LazyFrame:
         """A result that is computed when it is collected."""
-        return deferred(schema, lambda names: [self._made(schema, compute)], self.upstream)
+        staged = self._staged(compute)
+        return deferred(schema, lambda names: [self._made(schema, staged)], self.upstream)
+
+    def _staged(self, compute: Callable[[Solution], _Value]) -> Callable[[Solution], _Value]:
+        """`compute` as a stage in the log, named after the fit's method that asks for it."""
+        frame: FrameType | None = sys._getframe()
+        while frame is not None and not _is_result(frame):
+            frame = frame.f_back
+        name = "a result" if frame is None else f"{frame.f_code.co_name}()"
+
+        def staged(solution: Solution) -> _Value:
+            with stage(f"Computing {name}"):
+                return compute(solution)
+
+        return staged
 
     def _made(
         self, schema: Mapping[str, Any], compute: Callable[[Solution], pl.DataFrame]
@@ -154,3 +211,9 @@ class Analysis:
         return pl.DataFrame(
             {name: c.fill_nan(None) if c.dtype.is_float() else c for name, c in columns.items()}
         )
+
+
+def _is_result(frame: FrameType) -> bool:
+    """Whether a frame of the stack is a public method of a fit, or of a part of `Fit`."""
+    owner, _, name = frame.f_code.co_qualname.rpartition(".")
+    return owner.endswith(("Fit", "Methods")) and not name.startswith("_")

@@ -19,7 +19,7 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.store import Store, fits_in_memory
-from polars_nonprob.errors import ResourceError, warn
+from polars_nonprob.errors import Notice, ResourceError, warn
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.results.analysis import Analysis
@@ -97,12 +97,25 @@ def stored(analysis: Analysis, arguments: Mapping[str, Any]) -> dict[str, Any] |
                 f"The fit's solution cannot be pickled: {error}. Once loaded, the fit reads its "
                 "sources and solves again.",
             )
-            return {"records": records}
-        return {"records": records, "code": _code(), "state": file.getvalue(), "frames": frames}
+            return _outline(analysis, records)
+        state = {"code": _code(), "state": file.getvalue(), "frames": frames}
+        return _outline(analysis, records) | state
 
     if analysis.solution is None:
-        return None if analysis.expected is None else {"records": analysis.expected}
+        return None if analysis.expected is None else _outline(analysis, analysis.expected)
     return analysis.resume(write)
+
+
+def _outline(analysis: Analysis, records: Mapping[Any, Any]) -> dict[str, Any]:
+    """What any version can read."""
+    return {"records": records, "warnings": [tuple(notice) for notice in analysis.notices]}
+
+
+def recall(analysis: Analysis, kept: Mapping[str, Any] | None) -> None:
+    """Tell a fit that must solve again what its earlier copy read, and what that warned of."""
+    if kept is not None:
+        analysis.expected = kept["records"]
+        analysis.notices.add(*(Notice(*pair) for pair in kept.get("warnings", ())))
 
 
 def restored(kept: Mapping[str, Any]) -> Analysis | None:

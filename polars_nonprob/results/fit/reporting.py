@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import polars as pl
 
+from polars_nonprob.data.deferral import deferred
 from polars_nonprob.results.fit.base import FitBase, FrameT
+
+_WARNINGS = {"kind": pl.String, "message": pl.String}
 
 
 class ReportMethods(FitBase[FrameT]):
@@ -13,14 +16,20 @@ class ReportMethods(FitBase[FrameT]):
     def warnings(self) -> FrameT:
         """The warnings of the call, of the solve and of the results collected so far.
 
+        This solves the fit if no result has yet. The list is the same under any of Python's
+        warning filters. Collect it after the results whose warnings it should hold.
+
         Returns
         -------
         frame
-            A row for each distinct warning, in the order of their coming: `kind`, `message`.
+            A row for each distinct warning, in the order of their coming. ``kind`` is a name that
+            stays the same between versions, and ``message`` is the text.
         """
-        analysis, schema = self._analysis, {"kind": pl.String, "message": pl.String}
-        return self._own(
-            analysis.frame(
-                schema, lambda _: pl.DataFrame(list(analysis.notices), schema, orient="row")
-            )
-        )
+        analysis = self._analysis
+
+        def listed() -> pl.DataFrame:
+            return pl.DataFrame(analysis.warned(), _WARNINGS, orient="row")
+
+        if not analysis.inputs.lazy:
+            return self._own(listed())
+        return self._own(deferred(_WARNINGS, lambda _: [listed()], analysis.upstream))
