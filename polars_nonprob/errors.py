@@ -40,6 +40,7 @@ WarningKind = Literal[
     "missing_codes",
     "model_misfit",
     "negative_weights",
+    "partial_skips",
     "poor_overlap",
     "rescaled_totals",
     "sampler",
@@ -54,6 +55,7 @@ WarningKind = Literal[
     "unseen_levels",
     "untestable",
     "weak_identification",
+    "weights_alone",
     "whole_population",
 ]
 

@@ -38,7 +38,15 @@ from polars_nonprob.options.weighting import Trim
 from polars_nonprob.results.diagnostics.balance import OwnTargets
 from polars_nonprob.results.estimates.frames import EstimateOptions
 from polars_nonprob.results.protocols import Profiled, not_profiled
+from polars_nonprob.results.report.accounts import Account
 from polars_nonprob.solve.solver import Solver
+
+_NAMES = {
+    "raking": "Raking",
+    "linear": "Linear calibration",
+    "logit": "Logit calibration",
+    "empirical_likelihood": "Calibration by empirical likelihood",
+}
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,24 @@ class Calibrated(Estimator, Weights, HasCoefficients, Summarised, Profiled, OwnT
     @property
     def name(self) -> str:
         return "poststratify" if self.margins.cells else "calibrate"
+
+    @property
+    def account(self) -> Account:
+        if self.margins.cells:
+            name = "Poststratification"
+            steps = (
+                "Each combination of the variables below is weighted to its share of the reference."
+            )
+        else:
+            name = _NAMES[self.distance.method]
+            steps = "The sample is weighted to match the reference on the variables below."
+        if isinstance(self.base, SelectionModel):
+            steps += " The starting weights come from a model of the chance of being in the sample."
+        elif self.base is not None:
+            steps += f" The starting weights are those of {self.base.name}."
+        if self.outcome is not None:
+            steps += " Each target's weights also match the mean of its predictions."
+        return Account(name, steps)
 
     @property
     def by_target(self) -> bool:

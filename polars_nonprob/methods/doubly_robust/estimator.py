@@ -40,6 +40,7 @@ from polars_nonprob.models.tilting import (
     unsupported,
 )
 from polars_nonprob.results.protocols import Tiltable
+from polars_nonprob.results.report.accounts import Account
 from polars_nonprob.solve.equations import Block
 from polars_nonprob.solve.solver import Solver
 
@@ -58,6 +59,12 @@ class DoublyRobust(Estimator, Tiltable):
     selection: SelectionModel
     outcome: OutcomeModel
     name = "doubly_robust"
+    account = Account(
+        "Doubly robust estimation",
+        "One model predicts the targets for the reference. Another estimates each member's chance "
+        "of being in the sample, and its weights correct the predictions' errors. Only one of the "
+        "two needs to be right.",
+    )
     sides = SIDES
 
     @property

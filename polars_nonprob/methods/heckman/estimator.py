@@ -27,6 +27,7 @@ from polars_nonprob.models.protocols import (
     Summarised,
 )
 from polars_nonprob.models.selection.model import Propensity
+from polars_nonprob.results.report.accounts import Account
 from polars_nonprob.solve.equations import Block
 from polars_nonprob.solve.solver import Solver
 
@@ -49,6 +50,15 @@ class Heckman(Estimator, Predictions, HasCoefficients, Summarised):
     family: str
     fpc: bool
     name = "heckman"
+    account = Account(
+        "Heckman's selection model",
+        "Joining the sample and the targets are modelled together, so that joining may depend on "
+        "the targets themselves. The estimates average the model's predictions over the "
+        "reference.",
+        "The errors of the two models are taken to be jointly normal, and a predictor of being in "
+        "the sample that is not among those of the targets is taken to have no effect on them. "
+        "The data cannot confirm this, and the intervals do not allow for its failure.",
+    )
     sides = ("reference",)
 
     @property

@@ -16,6 +16,7 @@ from polars_nonprob.models.tilting import (
     tiltable,
 )
 from polars_nonprob.results.protocols import Tiltable
+from polars_nonprob.results.report.accounts import Account
 from polars_nonprob.solve.solver import Solver
 
 
@@ -25,6 +26,11 @@ class Ipw(Estimator, Tiltable):
 
     selection: SelectionModel
     name = "ipw"
+    account = Account(
+        "Inverse probability weighting",
+        "A model estimates each member's chance of being in the sample, by comparing the sample "
+        "with the reference. The less likely a member was to join, the more weight it gets.",
+    )
 
     @property
     def terms(self) -> Terms:

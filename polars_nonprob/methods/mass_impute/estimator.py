@@ -15,6 +15,7 @@ from polars_nonprob.models.outcome.model import OutcomeModel
 from polars_nonprob.models.protocols import (
     Summarised,
 )
+from polars_nonprob.results.report.accounts import Account
 from polars_nonprob.solve.solver import Solver
 
 
@@ -28,6 +29,11 @@ class MassImputation(Estimator, Summarised):
     outcome: OutcomeModel
     keep_observed: bool = False
     name = "mass_impute"
+    account = Account(
+        "Mass imputation",
+        "The targets are predicted for the reference from what the sample shows, by a model or "
+        "from similar members of the sample. The estimates average these predictions.",
+    )
 
     @property
     def sides(self) -> tuple[Side, ...]:

@@ -43,6 +43,7 @@ from polars_nonprob.models.protocols import (
     Weights,
 )
 from polars_nonprob.options.variance import Resampling, VarianceMethod
+from polars_nonprob.results.report.accounts import Account
 from polars_nonprob.solve.equations import Block
 from polars_nonprob.solve.rank import estimable, require_levels
 from polars_nonprob.solve.solver import Solver
@@ -68,6 +69,14 @@ class Nonignorable(Estimator, Weights, Propensities, HasCoefficients, Summarised
     family: str
     sigma: float | None
     name = "nonignorable"
+    account = Account(
+        "A model of nonignorable selection",
+        "A member's chance of being in the sample is modelled from its characteristics and from "
+        "the target itself, and the estimates correct for that chance.",
+        "A predictor of the target that is not among those of being in the sample is taken to "
+        "have no further effect on who joins. The data cannot confirm this, and the intervals do "
+        "not allow for its failure.",
+    )
     method = "empirical_likelihood"
 
     @property

@@ -29,6 +29,7 @@ from polars_nonprob.models.protocols import (
 )
 from polars_nonprob.models.selection.propensity import overfull_levels
 from polars_nonprob.options.variance import VarianceMethod
+from polars_nonprob.results.report.accounts import Account
 from polars_nonprob.solve.solver import Solver
 
 _MOST_R_HAT, _LEAST_SIZE, _MOST_DIVERGENT = 1.05, 100, 0.01
@@ -43,6 +44,12 @@ class Hierarchical(Estimator, Weights, Propensities, Summarised, OwnVariance):
     imputations: int
     rule: str | None
     name = "two_arm"
+    account = Account(
+        "Bayesian two-arm weighting",
+        "A Bayesian model estimates the chances of being in the sample and of being in the "
+        "reference together. The less likely a member was to join the sample, the more weight it "
+        "gets.",
+    )
 
     @property
     def terms(self) -> Terms:

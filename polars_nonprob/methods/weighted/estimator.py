@@ -20,6 +20,7 @@ from polars_nonprob.models.chaining import Scaled, scalar
 from polars_nonprob.models.curves import Curve, Observed, Prediction, Product, Response, Values
 from polars_nonprob.models.overlap import summarise
 from polars_nonprob.models.protocols import Summarised, Weights
+from polars_nonprob.results.report.accounts import Account
 from polars_nonprob.solve.equations import Equations, RowTerms, Setup
 from polars_nonprob.solve.newton import Root
 from polars_nonprob.solve.solver import Solver
@@ -68,6 +69,12 @@ class GivenWeighting(Estimator, Weights, Summarised):
 
     weights: Variable
     name = "weighted"
+    account = Account(
+        "Given weights",
+        "The data came with their weights, which are used as they are and count as fixed.",
+        "The weights are taken to make the sample represent the population. The intervals do not "
+        "allow for any bias that they leave, nor for how they were made.",
+    )
 
     @property
     def terms(self) -> Terms:

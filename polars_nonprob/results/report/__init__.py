@@ -1,0 +1,1 @@
+"""The report of a fit, as a workbook or as a page."""
