@@ -5,15 +5,16 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 from polars_nonprob.arguments.starts import read_starts
 from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.inputs import Inputs
-from polars_nonprob.errors import OptionError, suggestion
-from polars_nonprob.options.common import CommonOptions
+from polars_nonprob.errors import OptionError, gathering, suggestion
+from polars_nonprob.options.common import CommonOptions, Within
 from polars_nonprob.results.fit import Fit
+from polars_nonprob.results.groups import are_references
 
 if TYPE_CHECKING:
     from polars_nonprob.inference.estimator import Estimator
@@ -52,18 +53,37 @@ def estimator_function(function: Callable[_Parameters, _Fit]) -> Callable[_Param
         for name, where in ((own[0].name, "sample"), ("start", "start frame")):
             if name in given:
                 given[name] = as_frame(given[name], where)
-        fit = function(*bound.args, **bound.kwargs)
         unasked = "family" in signature.parameters and "family" not in given
+        # An update must not seem to ask for the default family.
+        arguments = {k: given.get(k, p.default) for k, p in signature.parameters.items()}
+        if unasked:
+            del arguments["family"]
+        if not isinstance(given.get("over"), Within | None):
+            from polars_nonprob.results.groups.fit import grouped
+
+            CommonOptions(**{k: given[k] for k in ("over", "on_failure", "engine") if k in given})
+            return cast(_Fit, grouped(checked, arguments))
+        _require_ungrouped(given)
+        with gathering() as called:
+            fit = function(*bound.args, **bound.kwargs)
+        fit._analysis.notices.add(*called)
         fit._analysis.default_family = unasked
         fit._analysis.takes = frozenset(signature.parameters)
-        bound.apply_defaults()
-        if unasked:
-            # An update must not seem to ask for the default.
-            del bound.arguments["family"]
-        return fit._called(checked, bound.arguments)
+        return fit._called(checked, arguments)
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked
+
+
+def _require_ungrouped(given: Mapping[str, Any]) -> None:
+    """Refuse arguments that differ by group."""
+    for name, value in given.items():
+        if isinstance(value, Fit) and value._over:
+            raise OptionError(
+                f"{name} is a fit with over={value._over!r}. Give this call the same over=."
+            )
+        if isinstance(value, Mapping) and (name == "pop_size" or are_references(value)):
+            raise OptionError(f"{name} is a dict by group. Name the groups' columns with over=.")
 
 
 def analysis(inputs: Inputs, estimator: Estimator, started: Sequence[str] = ()) -> Analysis:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import polars as pl
@@ -82,10 +83,50 @@ def missing_term(margins: Mapping[str, Margin], names: Sequence[str]) -> InputEr
     )
 
 
+@dataclass(frozen=True)
+class Long:
+    """A long frame with further columns, which may tell groups apart."""
+
+    columns: _Columns
+
+    @property
+    def further(self) -> list[str]:
+        """Their names."""
+        return further_columns(self.columns)
+
+
+def further_columns(names: Collection[str]) -> list[str]:
+    """The columns of a frame of totals other than those that a long one needs."""
+    if not _is_long(names):
+        return list(names)
+    return [name for name in names if name not in (*_LABELS, _long_amount(names))]
+
+
+def repeats(given: Sequence[Any]) -> bool:
+    """Whether some totals are listed once for each value of a further column."""
+
+    def distinct(part: Long, names: Sequence[str]) -> int:
+        return len(set(zip(*(map(repr, part.columns[name]) for name in names), strict=True)))
+
+    return any(
+        distinct(part, _LABELS) < distinct(part, [*_LABELS, *part.further])
+        for part in given
+        if isinstance(part, Long)
+    )
+
+
+def kept_part(part: Any) -> Any:
+    """One part of totals, read unless it is a `Long`."""
+    columns = None if _is_pandas(part, "DataFrame") and part.columns.name else _columns(part)
+    if columns is not None and _is_long(columns) and further_columns(columns):
+        return Long(columns)
+    return dict(_entries(part))
+
+
 def held(given: TotalsLike) -> Any:
     """A copy of totals in which only lazy frames are left to read."""
     parts = list(given) if isinstance(given, list | tuple) else [given]
-    kept = [part if isinstance(part, pl.LazyFrame) else dict(_entries(part)) for part in parts]
+    kept = [part if isinstance(part, pl.LazyFrame) else kept_part(part) for part in parts]
     for part in kept:
         if isinstance(part, pl.LazyFrame):
             schema = schema_of(part, "totals frame")
@@ -112,6 +153,8 @@ def _distinct(entries: Iterable[tuple[str, Margin]]) -> Iterator[tuple[str, Marg
 def _entries(part: Any) -> Iterator[tuple[str, Margin]]:
     if isinstance(part, Mapping):
         yield from _distinct(_named(_name(key), value) for key, value in part.items())
+    elif isinstance(part, Long):
+        yield from _long(part.columns)
     elif _is_pandas(part, "Series"):
         if None in part.index.names:
             raise OptionError(
@@ -242,7 +285,8 @@ def _columns(frame: Any) -> _Columns | None:
     return {name: [row[k] for row in rows] for k, name in enumerate(found)}
 
 
-def _is_long(columns: Mapping[str, Any]) -> bool:
+def _is_long(names: Collection[str]) -> bool:
+    columns: dict[str, Any] = dict.fromkeys(names)
     if "variable" not in columns or len(columns) < 3:
         return False
     require_column("level", columns, "totals frame")
@@ -251,8 +295,12 @@ def _is_long(columns: Mapping[str, Any]) -> bool:
     return True
 
 
+def _long_amount(names: Collection[str]) -> str:
+    return next(c for c in ("total", "mean", *names) if c in names and c not in _LABELS)
+
+
 def _long(columns: _Columns) -> Iterator[tuple[str, Margin]]:
-    amount = next(c for c in ("total", "mean", *columns) if c in columns.keys() - _LABELS)
+    amount = _long_amount(columns)
     cells: dict[str, list[tuple[tuple[Any, ...], Any]]] = {}
     for name, level, total in zip(*(columns[c] for c in (*_LABELS, amount)), strict=True):
         if (name, level, total) != (None, None, None):

@@ -29,7 +29,7 @@ from polars_nonprob.data.variables import (
     schema_of,
 )
 from polars_nonprob.errors import OptionError
-from polars_nonprob.options.common import CommonOptions
+from polars_nonprob.options.common import CommonOptions, Within
 from polars_nonprob.options.variance import BRR
 
 
@@ -137,9 +137,14 @@ class Inputs:
         return self.own[side][-1]
 
     def resolve(self, given: TermsLike, argument: str) -> Terms:
-        """Resolve terms on the sample. Selectors pass over the targets and the case weights."""
+        """Resolve terms on the sample. Selectors pass over targets, case weights and groups."""
         own = [*self.targets, *filter(None, [self.case_weights])]
-        return resolve_terms(given, self.resolver, argument, [v.roots[0] for v in own if v.plain])
+        skip = [*self._fixed, *(variable.roots[0] for variable in own if variable.plain)]
+        return resolve_terms(given, self.resolver, argument, skip)
+
+    @property
+    def _fixed(self) -> Sequence[str]:
+        return self.options.over if isinstance(self.options.over, Within) else ()
 
     def require_in_reference(self, terms: Terms, argument: str) -> None:
         """Fail unless the reference can give the totals of these terms."""

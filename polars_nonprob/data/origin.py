@@ -24,7 +24,7 @@ from polars_nonprob.data.query import Query
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import CHUNK_ROWS
 from polars_nonprob.data.threads import progress_bar
-from polars_nonprob.data.variables import Frame, Partitions, Side, side_by_side, unreadable
+from polars_nonprob.data.variables import Frame, Partitions, Schema, side_by_side, unreadable
 
 # The copy is read far less often than the arrays of the passes.
 _BUDGET_SHARE = 1 / 4
@@ -83,23 +83,35 @@ def _column(data: Any) -> _Column:
 
 
 class Copy:
-    """One run of a query, within the memory budget or on disk."""
+    """Rows that are kept within the memory budget, or on disk."""
 
-    def __init__(self, frame: pl.LazyFrame, side: Side, progress: bool | None) -> None:
-        self.schema, self._heights, self._store = frame.collect_schema(), list[int](), Store()
-        with progress_bar(progress, f"Running the {side}'s query", "row") as advance:
-            for number, batch in enumerate(read_batches(frame, side)):
-                self._heights.append(batch.height)
-                for series in batch.get_columns():
-                    # Python objects cannot be written, so they stay in memory.
-                    size = 0 if series.dtype == pl.Object else int(series.estimated_size())
-                    self._store.put((number, series.name), _Column(series), _BUDGET_SHARE, size)
+    def __init__(self, schema: Schema, store: Store, tag: int = 0) -> None:
+        """Copies that share a `store` have different tags."""
+        self.schema, self.store, self._tag, self._heights = schema, store, tag, list[int]()
+
+    @classmethod
+    def of(cls, frame: pl.LazyFrame, where: str, progress: bool | None) -> Copy:
+        """One run of a query."""
+        copy = cls(frame.collect_schema(), Store())
+        with progress_bar(progress, f"Running the {where}'s query", "row") as advance:
+            for batch in read_batches(frame, where):
+                copy.append(batch)
                 advance(batch.height)
+        return copy
+
+    def append(self, batch: pl.DataFrame) -> None:
+        """Keep further rows."""
+        for series in batch.get_columns():
+            # Python objects cannot be written, so they stay in memory.
+            size = 0 if series.dtype == pl.Object else int(series.estimated_size())
+            key = self._tag, len(self._heights), series.name
+            self.store.put(key, _Column(series), _BUDGET_SHARE, size)
+        self._heights.append(batch.height)
 
     def batches(self, names: list[str]) -> Iterator[pl.DataFrame]:
         """Some columns, in the order in which the rows came."""
         for number, height in enumerate(self._heights):
-            columns = [self._store.get((number, name)).series for name in names]
+            columns = [self.store.get((self._tag, number, name)).series for name in names]
             yield side_by_side(columns, height)
 
 
@@ -127,7 +139,7 @@ class Origin:
         # A user's own partitions are there to be run by the workers.
         if noisy or not (self.plan.repeatable or (spread and isinstance(given, Partitions))):
             further = (expr.alias(self.kept[source]) for source, expr in noisy.items())
-            self._copy = Copy(given.lazy().with_columns(further), query.side, progress)
+            self._copy = Copy.of(given.lazy().with_columns(further), query.side, progress)
 
     @property
     def frame(self) -> Frame:
@@ -150,11 +162,11 @@ class Origin:
         """The frame as it is now."""
         given = self.given
         if isinstance(given, Partitions):
-            given = Partitions(map(_afresh, given.frames))
-        return Origin(_afresh(given), self._query, self._progress, self._spread)
+            given = Partitions(map(afresh, given.frames))
+        return Origin(afresh(given), self._query, self._progress, self._spread)
 
 
-def _afresh(given: Any) -> Any:
+def afresh(given: Any) -> Any:
     """A LazyFrame remembers its files' sizes and footers. Its copy looks at them again."""
     if isinstance(given, pl.LazyFrame):
         # A query with Python code in it may not serialise.

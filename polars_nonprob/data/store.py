@@ -78,6 +78,11 @@ class Store:
         spilled = (item for item in list(self._items.values()) if isinstance(item, _Spilled))
         return self._holdings.size + sum(sum(item.sizes) for item in spilled)
 
+    @property
+    def spilled(self) -> bool:
+        """Whether something is on disk."""
+        return self._holdings.file is not None
+
     def put(self, key: Hashable, value: Any, share: float = 1.0, size: int | None = None) -> None:
         """Keep `value`: in memory while less than `share` of the budget is in use.
 
@@ -143,6 +148,11 @@ def _filled(items: dict[Hashable, Any]) -> Store:
     for key, value in items.items():
         store.put(key, value)
     return store
+
+
+def has_room() -> bool:
+    """Whether so little of the budget is in use that no store has reason to spill."""
+    return _ledger.held < settings().memory_budget / 4
 
 
 def fits_in_memory(size: float) -> bool:

@@ -14,10 +14,15 @@ from polars_nonprob.options.variance import Resampling, Sandwich, VarianceMethod
 
 Nulls: TypeAlias = Literal["error", "drop", "indicator"]
 TargetNulls: TypeAlias = Literal["skip"]
+OnFailure: TypeAlias = Literal["error", "null"]
 Keys: TypeAlias = str | pl.Expr | Sequence[str | pl.Expr] | None
 Start: TypeAlias = (
     Mapping[str, float] | Mapping[str, Mapping[str, float]] | pl.DataFrame | pl.LazyFrame | None
 )
+
+
+class Within(tuple[str, ...]):
+    """What `over` is for the fit of one group: the names of the columns that are fixed in it."""
 
 
 class Common(TypedDict, total=False):
@@ -29,6 +34,8 @@ class Common(TypedDict, total=False):
     clusters: Keys
     nulls: Nulls
     target_nulls: TargetNulls | None
+    over: Keys
+    on_failure: OnFailure
     seed: int
     progress: bool | None
     engine: Any
@@ -47,6 +54,8 @@ class CommonOptions:
     clusters: Keys = None
     nulls: Nulls = "error"
     target_nulls: TargetNulls | None = None
+    over: Keys = None
+    on_failure: OnFailure = "error"
     seed: int = 0
     progress: bool | None = None
     engine: Any = None
@@ -61,6 +70,9 @@ class CommonOptions:
                 f"variance={variance!r} must be 'analytic', pn.Sandwich(), pn.Bootstrap(n), "
                 "pn.Jackknife(), pn.BRR(), pn.MiniBootstrap(n) or None."
             )
+        checks.choice("on_failure", self.on_failure, OnFailure)
+        if self.over is None:
+            checks.unused("without over=", on_failure=self.on_failure == "null" and "null")
         if self.pop_size is not None:
             checks.between("pop_size", self.pop_size, 0)
         checks.choice("nulls", self.nulls, Nulls)

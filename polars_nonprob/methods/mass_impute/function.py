@@ -66,6 +66,11 @@ def mass_impute(
     target_nulls
         ``"skip"``: a row with a null target leaves that target's base, and changes no weight and no
         other target. An outcome model is fitted on the rows that answered.
+    over
+        Columns whose groups each get a fit of their own, and which lead every result. A reference
+        that has them is split by them, and one that lacks them is shared.
+    on_failure
+        With `over`, ``"null"`` gives a group that fails nulls and a warning instead of an error.
     seed
         Fixes every random choice, on any number of threads.
     progress

@@ -58,6 +58,10 @@ def weighted(
         ``"error"``, or ``"drop"`` to leave out rows with a null or NaN in a used column.
     target_nulls
         ``"skip"``: a row with a null target leaves that target's base, and no other target's.
+    over
+        Columns whose groups each get a fit of their own, and which lead every result.
+    on_failure
+        With `over`, ``"null"`` gives a group that fails nulls and a warning instead of an error.
     seed
         Fixes every random choice, on any number of threads.
     progress

@@ -14,6 +14,7 @@ from polars_nonprob.options.variance import Interval
 if TYPE_CHECKING:
     from polars_nonprob.results.analysis import Analysis
     from polars_nonprob.results.estimates.frames import EstimateOptions
+    from polars_nonprob.results.groups.fits import Groups
 
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 MeanOrTotal = Literal["mean", "total"]
@@ -25,6 +26,8 @@ class FitBase(Generic[FrameT]):
     #: The public function and its arguments, which `estimator_function` records.
     _function: Callable[..., Any]
     _arguments: dict[str, Any]
+    #: With ``over=``, the groups and their fits. The analysis then only stands in for theirs.
+    _groups: Groups | None = None
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
@@ -32,6 +35,11 @@ class FitBase(Generic[FrameT]):
     def _called(self, function: Callable[..., Any], arguments: Mapping[str, Any]) -> Self:
         self._function, self._arguments = function, dict(arguments)
         return self
+
+    @property
+    def _over(self) -> list[str]:
+        """The names of the columns that tell the groups apart."""
+        return [] if self._groups is None else list(self._groups.schema)
 
     def _own(self, frame: Frame) -> FrameT:
         return cast(FrameT, frame)

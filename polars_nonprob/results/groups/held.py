@@ -1,0 +1,153 @@
+"""A frame of a fit by group, which is read once and then cut into the groups' rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import numpy as np
+import polars as pl
+
+from polars_nonprob.data.changes import changed
+from polars_nonprob.data.deferral import deferred, project
+from polars_nonprob.data.origin import Copy, Watch, afresh, read_batches
+from polars_nonprob.data.plan import FAILURES, QueryPlan
+from polars_nonprob.data.store import Store
+from polars_nonprob.data.variables import Frame, Partitions, Schema, side_by_side, unreadable
+from polars_nonprob.errors import InputError, OptionError
+from polars_nonprob.results.groups.keys import Split
+
+# Rows on disk are sorted by group in blocks of this size, so that a group has few pieces.
+_BLOCK_BYTES = 1 << 26
+
+
+def _refuse(names: list[str]) -> NoReturn:
+    raise OptionError(
+        "This does not apply to a fit with over=. Fit the group's rows by themselves for it."
+    )
+
+
+def stand_in(schema: Schema) -> pl.LazyFrame:
+    """A frame with a schema, which refuses to be read."""
+    return deferred(schema, _refuse)
+
+
+def taken(frame: pl.DataFrame, rows: Any) -> pl.DataFrame:
+    """Some rows of a frame, whatever its columns are called."""
+    positions = pl.Series(rows).cast(pl.get_index_type())
+    return side_by_side(
+        (series.alias("").gather(positions).alias(series.name) for series in frame.get_columns()),
+        len(positions),
+    )
+
+
+class Held:
+    """One frame among the arguments of a call.
+
+    Attributes
+    ----------
+    rows
+        All of it, once it has been read and if it fits in memory.
+    """
+
+    def __init__(self, given: Frame | Partitions, schema: Schema, where: str) -> None:
+        self.given, self.schema, self.where = given, schema, where
+        self.eager = isinstance(given, pl.DataFrame)
+        self.rows = given.clone() if isinstance(given, pl.DataFrame) else None
+        self.stand_in = stand_in(schema)
+        self._copy: Copy | None = None
+        self._watch: Watch | None = None
+
+    def read(self, progress: bool | None) -> None:
+        """Run the query, unless that is done."""
+        if self.rows is not None or self._copy is not None:
+            return
+        query = self.given.lazy()
+        watch = Watch(query, not QueryPlan.of(query).repeatable)
+        self._copy, self._watch = Copy.of(query, self.where, progress), watch
+        if not self._copy.store.spilled:
+            batches = list(self._copy.batches(list(self.schema)))
+            self.rows = pl.concat(batches) if batches else pl.DataFrame(schema=self.schema)
+
+    @property
+    def frame(self) -> Frame:
+        """The rows as they were read."""
+        return deferred(self.schema, self.batches) if self.rows is None else self.rows
+
+    def batches(self, names: list[str]) -> Iterator[pl.DataFrame]:
+        """Some columns of those."""
+        if self.rows is not None:
+            return iter([project(self.rows, names)])
+        assert self._copy is not None
+        return self._copy.batches(names)
+
+    def columns(self, expressions: Sequence[pl.Expr]) -> list[pl.Series]:
+        """The values of some expressions in each row."""
+        named = [expr.alias(str(k)) for k, expr in enumerate(expressions)]
+        query = self.frame.lazy().select(*named, pl.repeat(False, pl.len()).alias("height"))
+        try:
+            return query.collect().get_columns()[:-1]
+        except pl.exceptions.PolarsError as error:
+            raise unreadable(error, self.where) from error
+
+    def parts(self, split: Split) -> list[Frame]:
+        """The rows of each part."""
+        if self.rows is not None:
+            rows, starts = taken(self.rows, split.order[: split.starts[-1]]), split.starts
+            return [rows.slice(starts[k], starts[k + 1] - starts[k]) for k in range(split.count)]
+        store, done = Store(), 0
+        copies = [Copy(self.schema, store, part) for part in range(split.count)]
+        for block in self._blocks():
+            within = Split(split.part[done : done + block.height], split.of_group, split.count)
+            for part in np.flatnonzero(np.diff(within.starts)):
+                rows_of = within.order[within.starts[part] : within.starts[part + 1]]
+                copies[part].append(taken(block, rows_of))
+            done += block.height
+        return [deferred(self.schema, copy.batches) for copy in copies]
+
+    def _blocks(self) -> Iterator[pl.DataFrame]:
+        waiting, size = [], 0.0
+        for batch in self.batches(list(self.schema)):
+            waiting.append(batch)
+            if (size := size + batch.estimated_size()) > _BLOCK_BYTES:
+                yield pl.concat(waiting, rechunk=True)
+                waiting, size = [], 0.0
+        if waiting:
+            yield pl.concat(waiting, rechunk=True)
+
+    def require_unchanged(self) -> None:
+        """Fail if the query's files were written, and now give other rows."""
+        if self._watch is None or (watch := self._watch.later()) is None:
+            return
+        try:
+            now = _digest(read_batches(afresh(self.given.lazy()), self.where))
+        except (InputError, *FAILURES) as error:
+            raise changed(self.where, ", and cannot be read as before") from error
+        if now != _digest(self.batches(list(self.schema))):
+            raise changed(self.where)
+        self._watch = watch
+
+    def state(self) -> dict[str, Any]:
+        """What a pickle holds of the frame, in plain values."""
+        rows = None if self.eager else self.rows
+        stamps = None if self._watch is None or rows is None else self._watch.stamps
+        return {"schema": self.schema, "rows": rows, "stamps": stamps}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take the rows from `state`, if it has them."""
+        if state["rows"] is not None:
+            self.rows = state["rows"]
+            with suppress(*FAILURES):
+                self._watch = Watch(self.given.lazy())
+                self._watch.stamps = state["stamps"] or {}
+
+
+def _digest(batches: Iterator[pl.DataFrame]) -> tuple[int, int]:
+    """The number of rows, and the sum of their hashes."""
+    height = total = 0
+    for batch in batches:
+        height += batch.height
+        if hashed := [series for series in batch.get_columns() if series.dtype != pl.Object]:
+            total += int(side_by_side(hashed).hash_rows().to_numpy().sum())
+    return height, total % 2**64

@@ -1,0 +1,141 @@
+"""Totals that list several groups, cut into those of each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from polars_nonprob.data import forms
+from polars_nonprob.data.forms import Cross, Long, Margin
+from polars_nonprob.data.references import TOLERATED, Totals, share_unit
+from polars_nonprob.errors import InputError, OptionError, listing
+from polars_nonprob.results.groups.keys import Coded, Keys
+
+
+def columns_of(totals: Totals) -> list[str]:
+    """The variables that the totals are listed by, as far as that shows without running a query."""
+    names: list[str] = []
+    for part in totals._given:
+        if isinstance(part, pl.LazyFrame):
+            names += forms.further_columns(part.collect_schema())
+        elif isinstance(part, Long):
+            names += part.further
+        else:
+            names += [name for margin in part for name in forms.names_in(margin)]
+    return names
+
+
+def made_like(totals: Totals, given: Any, size: float | None) -> Totals:
+    """Other totals of the same kind."""
+    if totals._kind == "totals":
+        return Totals(given, size=size, rescale=totals.rescale)
+    return Totals._of(totals._kind, given, size, totals.rescale)
+
+
+class _Listed:
+    """Entries that each name their group."""
+
+    def __init__(self, keys: Keys, values: Mapping[int, Sequence[Any]]) -> None:
+        self._keys, self._columns = keys, {k: Coded.listed(v) for k, v in values.items()}
+        self.by, self._split = frozenset(values), keys.match(self._columns)
+
+    def rows(self, group: int) -> list[int]:
+        if not (rows := self._split.rows(group)).size:
+            raise self._keys.lacking("The totals have", group, self._columns)
+        return [int(row) for row in rows]
+
+
+class _LongFrame(_Listed):
+    def __init__(self, keys: Keys, part: Long, names: Sequence[str]) -> None:
+        own = {k: part.columns[name] for k, name in enumerate(names) if name in part.further}
+        super().__init__(keys, own)
+        self._rest = {k: v for k, v in part.columns.items() if k not in part.further}
+
+    def margins(self, group: int) -> dict[str, Margin]:
+        rows = self.rows(group)
+        return forms.read(Long({k: [v[row] for row in rows] for k, v in self._rest.items()}))
+
+
+class _Crossed(_Listed):
+    """A margin among whose variables are some of the keys."""
+
+    def __init__(self, keys: Keys, name: str, margin: Margin, names: Sequence[str]) -> None:
+        own = forms.names_in(name)
+        self.rest, fixed = [n for n in own if n not in names], [n for n in own if n in names]
+        listed = margin if isinstance(margin, dict) else {}
+        cells = [forms.pieces(level, len(own)) for level in listed]
+        # The total of a number has the levels of the factors alone.
+        order = own if all(len(cell) == len(own) for cell in cells) else fixed
+        if not cells or any(len(cell) != len(order) for cell in cells):
+            raise InputError(
+                f"The totals of {name!r} cannot be split by {listing(fixed)}. Give reference= a "
+                "dict of Totals by group."
+            )
+        super().__init__(keys, {names.index(n): [c[order.index(n)] for c in cells] for n in fixed})
+        kept = [k for k, n in enumerate(order) if n not in names]
+        self._levels = [tuple(cell[k] for k in kept) for cell in cells]
+        self._amounts, self._joint = list(listed.values()), False
+        if kept and _are_shares(math.fsum(self._amounts)):
+            sums: dict[Any, float] = {}
+            for cell, amount in zip(cells, self._amounts, strict=True):
+                key = tuple(cell[order.index(n)] for n in fixed)
+                sums[key] = sums.get(key, 0.0) + amount
+            self._joint = 2 * sum(map(_are_shares, sums.values())) < len(sums)
+
+    def margin(self, group: int, shares: bool) -> Margin:
+        found = {self._levels[row]: self._amounts[row] for row in self.rows(group)}
+        if () in found:
+            return found[()]
+        # Shares of the whole population become shares of the group.
+        unit = (math.fsum(found.values()) or 1.0) if shares and self._joint else 1.0
+        return {k[0] if len(k) == 1 else k: amount / unit for k, amount in found.items()}
+
+
+def _are_shares(total: float) -> bool:
+    return abs(total / share_unit(total) - 1) <= TOLERATED
+
+
+class SplitTotals:
+    """Totals whose margins are crossed with the keys, or whose long frame has their columns."""
+
+    def __init__(self, totals: Totals, parts: Sequence[Any], keys: Keys) -> None:
+        """`parts` are those of `totals`, with lazy ones collected."""
+        self._totals, names = totals, [variable.name for variable in keys.variables]
+        self._frames, plain = list[_LongFrame](), []
+        for part in parts:
+            if isinstance(part, Long) and set(part.further) & set(names):
+                self._frames.append(_LongFrame(keys, part, names))
+            else:
+                plain.append(part)
+        self._shared, crossed = dict[str, Margin](), []
+        for name, margin in forms.read(plain).items():
+            if set(forms.names_in(name)) & set(names):
+                crossed.append(_Crossed(keys, name, margin, names))
+            else:
+                self._shared[name] = margin
+        self._crossed = [found for found in crossed if found.rest]
+        self._sizes = [found for found in crossed if not found.rest]
+        if not (self._frames or self._crossed):
+            raise OptionError(
+                f"The totals have a margin of {listing(names)}, but no other margin by it, so they "
+                "describe the whole population and not each group. Cross the margins with it, or "
+                "give a dict of Totals by group. To share the rest, leave that margin out."
+            )
+        listed = {found.by for found in [*self._frames, *crossed]}
+        if totals._kind == "totals" and (self._shared or len(listed) > 1):
+            raise OptionError(
+                f"Only some of the totals are listed by {listing(names)}, so their counts are of "
+                "different populations. List all by the same columns, or give shares to "
+                "pn.Totals.from_shares()."
+            )
+
+    def of_group(self, group: int) -> Totals:
+        """The totals of one group."""
+        shares = self._totals._kind != "totals"
+        parts = [self._shared, *(frame.margins(group) for frame in self._frames)]
+        parts += [{Cross.of(found.rest): found.margin(group, shares)} for found in self._crossed]
+        size: Any = self._sizes[0].margin(group, False) if self._sizes and not shares else None
+        return made_like(self._totals, parts, size)
