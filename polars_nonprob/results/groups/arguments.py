@@ -219,9 +219,7 @@ class Call:
         return Argument(_with_frame(given, held.stand_in), bind, True)
 
     def _totals(self, given: Totals, splitting: bool) -> Argument:
-        lazy = {
-            id(p): self._held(p, "totals") for p in given._given if isinstance(p, pl.LazyFrame)
-        }
+        lazy = {id(p): self._held(p, "totals") for p in given._given if isinstance(p, pl.LazyFrame)}
         listed = columns_of(given) if splitting else []
         self._review_shared(listed)
         split = bool(set(listed) & set(self.names))
@@ -284,7 +282,7 @@ class Call:
         return Argument(entries[0].stand_in, bind, True)
 
     def _frame(self, name: str, held: Held) -> Argument:
-        """Any other frame. A group gets its rows without the keys, and no `start` if it has none."""
+        """Any other frame. A group gets its rows without the keys, or else no `start`."""
         if not key_columns(self.variables, held):
             return Argument(held.stand_in, lambda keys: lambda group: held.frame)
         schema = {k: dtype for k, dtype in held.schema.items() if k not in self.names}

@@ -9,17 +9,15 @@ from __future__ import annotations
 
 import functools
 import inspect
-import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polars_nonprob.data.deferral import deferred, project
+from polars_nonprob.data.deferral import project
 from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.variables import Frame, Schema, require_column, schema_of
 from polars_nonprob.errors import InputError, Notice, listing
@@ -81,7 +79,9 @@ class Grouped:
             if change is not None:
                 parts = [change(part, group) for group, part in enumerate(parts)]
             if rows:
-                parts = [pl.DataFrame(schema=schema) if isinstance(p, Failure) else p for p in parts]
+                parts = [
+                    pl.DataFrame(schema=schema) if isinstance(p, Failure) else p for p in parts
+                ]
             made = stacked(groups, schema, parts, targets * (asked.method in _OF_TARGETS))
             if asked.method == "mean" and asked.kwargs.get("by") is None:
                 groups.shown = asked.kwargs.get("level", 0.95), made
