@@ -11,6 +11,7 @@ import polars as pl
 
 from polars_nonprob.data import labels
 from polars_nonprob.data.profile import Moments
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.variables import Field, Side, Variable, is_text
 from polars_nonprob.errors import InputError, listing
@@ -88,8 +89,7 @@ class Factor(Encoder[Codes]):
                 self.weights[side][code] += weight
 
     def _key(self, value: Any) -> Any:
-        meant = labels.meaning(value) if self._by_meaning else None
-        return value if meant is None else meant
+        return labels.key_of(value, self._by_meaning)
 
     def _ordered(self, keys: list[Any], seen: Mapping[Side, Seen]) -> list[Any]:
         enums = [entry.dtype for entry in seen.values() if isinstance(entry.dtype, pl.Enum)]
@@ -104,12 +104,12 @@ class Factor(Encoder[Codes]):
 
     def code(self, value: Any) -> int:
         """The code of a value from any frame."""
-        code = self._codes.get(self._key(value))
-        if code is None and value is not None and not isinstance(value, str):
-            meant = labels.meaning(value)
-            alike = [c for key, c in self._codes.items() if labels.meaning(key) == meant]
-            code = alike[0] if len(alike) == 1 else None
-        return len(self.labels) if code is None else code
+        return labels.code_of(value, self._codes, self._by_meaning)
+
+    def recipe(self) -> Recipe:
+        """A row's code."""
+        options = {"levels": tuple(self._codes), "match": "meaning" if self._by_meaning else "text"}
+        return Recipe("level", (), options, self)
 
     def encode(self, chunk: Chunk) -> Codes:
         if self._field in chunk.segment.fields:
@@ -191,22 +191,21 @@ class Number(Encoder[Floats]):
         name = Field(self.variable.source, False)
         if name in chunk.segment.fields:
             return chunk.column(name)[None]
-        return _looked_up(self, chunk, Field(name.source, True), _number, np.float64)[None]
+        return _looked_up(self, chunk, Field(name.source, True), labels.number, np.float64)[None]
 
     def read(self, chunk: Chunk) -> Floats:
         """The (rows,) values."""
         return chunk[self][0]
 
-
-def _number(value: Any) -> float:
-    meant = labels.meaning(value)
-    return float(meant) if isinstance(meant, int | float) else np.nan
+    def recipe(self) -> Recipe:
+        """A row's value."""
+        return Recipe("number", (), {"nulls": bool(self.nulls)}, self)
 
 
 def _moments(seen: Seen) -> Moments:
     total = seen.moments or Moments()
     for value, weight in (seen.levels or {}).items():
-        if not np.isnan(x := _number(value)):
+        if not np.isnan(x := labels.number(value)):
             total += Moments(weight, x, 0.0, x, x, None)
     return total
 

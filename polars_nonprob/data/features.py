@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.profile import Moments
 from polars_nonprob.data.quantiles import table_quantiles
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Encoder, Table
 from polars_nonprob.errors import InputError, listing, warn
 from polars_nonprob.kernels.jit import Floats
@@ -44,6 +46,19 @@ class Feature:
         if self.number.nulls:
             raw = np.where(np.isnan(raw), self.centre, raw)
         return (raw - self.centre if centred else raw) * (1 / self.scale)
+
+    def recipe(self, centred: bool, scaled: bool = True) -> Recipe:
+        """The recipe of `values`, or without `scaled` of those on the user's scale."""
+        raw = self.number.recipe()
+        if self.flag:
+            return recipes.is_null(raw)
+        if (spline := self.spline) is not None:
+            chosen = np.eye(spline.width + 1)[self.position + 1]
+            inside = recipes.filled(raw, spline.knots[0])
+            return recipes.spline(inside, spline.knots, chosen, spline.degree)
+        if self.number.nulls:
+            raw = recipes.filled(raw, self.centre)
+        return (raw - self.centre if centred else raw) * (1 / self.scale if scaled else 1.0)
 
 
 class Spline(Encoder[Floats]):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import datetime as dt
+import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 from typing import Any, NoReturn
 
@@ -55,6 +56,28 @@ def meaning(value: Any) -> Any:
     if isinstance(value, dt.datetime) and value.tzinfo is None and value.time() == dt.time():
         return value.date()
     return value
+
+
+def number(value: Any) -> float:
+    """The number that a value stands for, or NaN."""
+    meant = meaning(value)
+    return float(meant) if isinstance(meant, int | float) else math.nan
+
+
+def key_of(value: Any, by_meaning: bool) -> Any:
+    """What a factor knows a level by."""
+    meant = meaning(value) if by_meaning else None
+    return value if meant is None else meant
+
+
+def code_of(value: Any, codes: Mapping[Any, int], by_meaning: bool) -> int:
+    """The code of a value from any frame, given those of the keys. Without one, their number."""
+    code = codes.get(key_of(value, by_meaning))
+    if code is None and value is not None and not isinstance(value, str):
+        meant = meaning(value)
+        alike = [c for key, c in codes.items() if meaning(key) == meant]
+        code = alike[0] if len(alike) == 1 else None
+    return len(codes) if code is None else code
 
 
 def label(value: Any) -> str:

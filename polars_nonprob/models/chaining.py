@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from polars_nonprob.data.layout import Columns, Layout
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Table, ones
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.kernels.jit import Floats
@@ -30,6 +31,9 @@ class Scaled(Curve):
     def compute(self, chunk: Chunk) -> Values:
         value, slopes = self.curve.at(chunk)
         return Values((value - self.centre) * self.factor, combined((self.factor, slopes)))
+
+    def recipe(self) -> Recipe:
+        return (self.curve.recipe() - self.centre) * self.factor
 
 
 def blocks_of(curves: Iterable[Curve]) -> tuple[Block, ...]:

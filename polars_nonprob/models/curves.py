@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polars_nonprob.caching import cached_property
+from polars_nonprob.data import recipes
 from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.covariates import Factor, Number
 from polars_nonprob.data.domains import Domains
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.kernels import links
@@ -111,6 +113,10 @@ class Curve:
         key = (self, *(id(block.theta) for block in self.blocks))
         return chunk.memo(key, lambda: self.compute(chunk))
 
+    def recipe(self) -> Recipe:
+        """The full fit's values, in the operations that a saved model has."""
+        raise recipes.unsaved("this fit's model", "its own code", "Use another model")
+
 
 @dataclass(frozen=True)
 class Constant(Curve):
@@ -121,6 +127,9 @@ class Constant(Curve):
     def compute(self, chunk: Chunk) -> Values:
         return Values(np.full((1, chunk.size), self.number), {})
 
+    def recipe(self) -> Recipe:
+        return recipes.constant(self.number)
+
 
 @dataclass(frozen=True)
 class Observed(Curve):
@@ -130,6 +139,13 @@ class Observed(Curve):
 
     def compute(self, chunk: Chunk) -> Values:
         return Values(chunk[self.response], {})
+
+    def recipe(self) -> Recipe:
+        if not isinstance(self.response, Number):
+            return super().recipe()
+        # The columns that weights are made of are weights or probabilities themselves.
+        read = self.response.recipe()
+        return replace(read, options={**read.options, "least": 0.0})
 
 
 @dataclass(frozen=True)
@@ -155,6 +171,13 @@ class Among(Curve):
         return Values(
             np.where(kept, value, 0.0), {k: np.where(kept, s, 0.0) for k, s in slopes.items()}
         )
+
+    def recipe(self) -> Recipe:
+        numbers = [part for part in self.answers.parts if isinstance(part, Number)]
+        if len(numbers) < len(self.answers.parts):
+            return super().recipe()
+        skipped = recipes.is_null(recipes.add(*(number.recipe() for number in numbers)))
+        return recipes.where(skipped, 0.0, self.curve.recipe() if self.curve else 1.0)
 
 
 def among(response: Response, curve: Curve) -> Curve:
@@ -183,6 +206,9 @@ class InversePropensity(OfBlock):
         weight, slope = links.weight_terms(self.link, self.block.eta(chunk))
         return Values(weight, {self.block: slope})
 
+    def recipe(self) -> Recipe:
+        return recipes.inverse_propensity(self.link, self.block.recipe())
+
 
 @dataclass(frozen=True)
 class Prediction(OfBlock):
@@ -193,6 +219,9 @@ class Prediction(OfBlock):
     def compute(self, chunk: Chunk) -> Values:
         mean, slope = links.mean_terms(self.family, self.block.eta(chunk))
         return Values(mean, {self.block: slope})
+
+    def recipe(self) -> Recipe:
+        return recipes.glm_mean(self.family, self.block.recipe())
 
 
 @dataclass(frozen=True)
@@ -224,6 +253,9 @@ class Difference(OfTwo):
         value = self.left.at(chunk).value - self.right.at(chunk).value
         return self.chained(chunk, value, 1.0, -1.0)
 
+    def recipe(self) -> Recipe:
+        return self.left.recipe() - self.right.recipe()
+
 
 @dataclass(frozen=True)
 class Product(OfTwo):
@@ -232,3 +264,6 @@ class Product(OfTwo):
     def compute(self, chunk: Chunk) -> Values:
         left, right = self.left.at(chunk).value, self.right.at(chunk).value
         return self.chained(chunk, left * right, right, left)
+
+    def recipe(self) -> Recipe:
+        return self.left.recipe() * self.right.recipe()

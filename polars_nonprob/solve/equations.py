@@ -18,6 +18,8 @@ import numpy as np
 from polars_nonprob.caching import cached_property
 from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.predictors import linear
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Tables
 from polars_nonprob.data.variables import SIDES, Side
 from polars_nonprob.kernels.jit import Floats, Integers
@@ -139,6 +141,10 @@ class Block:
         # Replicates and the full fit have equal blocks, and one pass may use both.
         key = (self.columns, id(self.theta))
         return chunk.memo(key, lambda: chunk[self.columns].times(self.theta))
+
+    def recipe(self) -> Recipe:
+        """The full fit's linear predictor."""
+        return linear(self.columns, self.theta)
 
 
 def _of(array: Floats, active: Integers) -> Floats:

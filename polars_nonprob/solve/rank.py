@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.features import Feature
 from polars_nonprob.data.layout import Columns, Layout
+from polars_nonprob.data.predictors import linear, outside_cells
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import InputError, listing, warn
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
@@ -69,7 +72,7 @@ def candidates(solver: Solver, layout: Layout, model: str) -> Columns:
 def unestimable(solver: Solver, chunk: Chunk) -> Mask:
     """The rows that break a relation by which some column was dropped, or lie in an empty cell."""
     beyond = np.zeros(chunk.size, bool)
-    for layout, found in list(_ranks(solver).items()):
+    for layout, found in model_ranks(solver).items():
         for slot in layout.slots:
             if slot.cells is not None:
                 beyond |= slot.unseen(chunk)
@@ -77,10 +80,57 @@ def unestimable(solver: Solver, chunk: Chunk) -> Mask:
             if layout.answers or factor.binary:
                 beyond |= chunk[factor] == len(factor.labels)
         if found.relations.size:
-            # One combination, with coefficients that never cancel, stands for all relations.
-            mixed = np.cos(np.arange(len(found.relations)))[None] @ found.relations
-            beyond |= np.abs(chunk[layout].times(mixed)[0]) > 1e-4 * np.abs(mixed).max()
+            mixed, limit = _mixed(found.relations)
+            beyond |= np.abs(chunk[layout].times(mixed)[0]) > limit
     return beyond
+
+
+def _mixed(relations: Floats) -> tuple[Floats, float]:
+    """One combination that stands for all relations, as its weights never cancel, and its limit."""
+    mixed = np.cos(np.arange(len(relations)))[None] @ relations
+    return mixed, 1e-4 * float(np.abs(mixed).max())
+
+
+def beyond_recipes(layout: Layout, relations: Floats) -> list[Recipe]:
+    """Recipes that are not 0 in the rows that `unestimable` finds for one layout."""
+    found = [outside_cells(slot) for slot in layout.slots if slot.cells is not None]
+    for factor in layout.factors:
+        if layout.answers or factor.binary:
+            found.append(recipes.at_most(len(factor.labels), factor.recipe()))
+    if relations.size:
+        mixed, limit = _mixed(relations)
+        gap = linear(Columns(layout), mixed)
+        found.append(1 - recipes.at_most(gap, limit) * recipes.at_most(-limit, gap))
+    return found
+
+
+def kept_relations(solver: Solver, columns: Columns) -> Floats:
+    """The relations by which a model dropped columns, if they were constant or collinear."""
+    layout, none = columns.layout, np.zeros((0, columns.layout.width))
+    if layout in _ranks(solver):
+        return _ranks(solver)[layout].relations
+    kept = np.isin(np.arange(layout.width), columns.positions)
+    if kept.all():
+        return none
+    if len(layout.slots) == 1:
+        # These are cells, so one combination marks all the empty ones.
+        return (~kept)[None] * 1.0
+    if layout.width >= max(solver.data.size["sample"], solver.tables.sample.rows):
+        return none
+    needed, relations = _relations(solver, layout, "model")
+    return relations if (needed == kept).all() else none
+
+
+def model_ranks(solver: Solver) -> dict[Layout, Rank]:
+    """The ranks of the layouts on the fit's covariates. Later results may add other layouts."""
+    covariates = {variable.source for variable in solver.data.inputs.covariates}
+
+    def modelled(layout: Layout) -> bool:
+        parts = (part for slot in layout.slots for part in slot.parts)
+        read = (part if isinstance(part, Factor) else part.number for part in parts)
+        return all(found.variable.source in covariates for found in read)
+
+    return {layout: rank for layout, rank in list(_ranks(solver).items()) if modelled(layout)}
 
 
 def _ranks(solver: Solver) -> dict[Layout, Rank]:

@@ -13,6 +13,8 @@ from functools import partial
 
 import numpy as np
 
+from polars_nonprob.data import recipes
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve, Values
@@ -32,6 +34,10 @@ class _Excess(Curve):
     def compute(self, chunk: Chunk) -> Values:
         base = self.weight.equations.base.at(chunk).value
         return Values(np.where(base == 0, 0.0, self.weight.at(chunk).value / base - 1), {})
+
+    def recipe(self) -> Recipe:
+        base = self.weight.equations.base.recipe()
+        return recipes.where(base, self.weight.recipe() / base - 1, 0.0)
 
 
 def steadied(solver: Solver, equations: Calibration) -> Calibration:

@@ -9,7 +9,9 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Reweighting
 from polars_nonprob.errors import ConvergenceError, warn
 from polars_nonprob.kernels.jit import Floats
@@ -243,6 +245,12 @@ class PopulationMean(OfBlock):
         if model.plain.family == "binomial":
             return Values(ndtr(eta), {self.block: np.exp(-eta * eta / 2) / np.sqrt(2 * np.pi)})
         return Values(model.centre + model.unit * eta, {self.block: np.full_like(eta, model.unit)})
+
+    def recipe(self) -> Recipe:
+        eta, model = self.block.recipe(), self.model
+        if model.plain.family == "binomial":
+            return recipes.normal_cdf(eta)
+        return model.centre + model.unit * eta
 
 
 def _given_selection(model: Selected, blocks: tuple[Block, ...], chunk: Chunk) -> float:

@@ -15,10 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.features import Feature
 from polars_nonprob.data.groups import Directory, Groups
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.quantiles import table_quantiles
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk, Encoder, Table
 from polars_nonprob.errors import InputError
@@ -266,6 +268,9 @@ class Smoothed(Curve, Smoother):
             for rows, anchor, kernel, solved in surface.fits(chunk):
                 row[rows] = ((kernel @ firsts)[anchor] * solved).sum(axis=1)
         return Values(value, {self._token: np.ones((1, chunk.size))})
+
+    def recipe(self) -> Recipe:
+        raise recipes.unsaved("pn.Loess", "the sample's rows", "Use pn.spline() terms instead")
 
 
 def require_fitted(table: Table, surface: Surface) -> None:

@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.groups import Directory, Groups, weight_of
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Table
+from polars_nonprob.errors import OptionError
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.matching.matches import Matches
 from polars_nonprob.methods.matching.random_ties import RandomMatches
@@ -182,6 +185,9 @@ class Matched(Curve):
         found = neighbours.searcher.search(points, neighbours.weight[0], matches.k)
         return _applied([matches.matrix(found)], self.donation.means, rows.size)[0]
 
+    def recipe(self) -> Recipe:
+        raise _unsaved()
+
 
 @dataclass(frozen=True, eq=False)
 class Carried(Curve):
@@ -217,9 +223,16 @@ class Carried(Curve):
         value = np.where(donor >= 0, self.weights.take(donor, axis=1), 0.0)
         return Values(value if self.correction is None else value + self.correction.eta(chunk), {})
 
+    def recipe(self) -> Recipe:
+        raise _unsaved()
+
 
 def _totals(linear: Block, weight: Curve | None, chunk: Chunk) -> tuple[Floats, Any]:
     x, one = chunk[linear.columns], np.ones((1, chunk.size))
     if weight is None:
         return x.gradient(chunk.weight, one), None
     return x.gradient(chunk.weight, weight.at(chunk).value), x.gram(chunk.weight, one)
+
+
+def _unsaved() -> OptionError:
+    return recipes.unsaved("matching", "the donors' rows", "Leave out model= to fit a GLM")

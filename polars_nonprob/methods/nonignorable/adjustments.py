@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, ones
 from polars_nonprob.data.variables import Side
 from polars_nonprob.kernels.jit import Floats
@@ -23,6 +25,10 @@ class WeightEquations(Equations):
 
     def weight(self, eta: Sequence[Floats]) -> tuple[Floats, dict[int, Floats]]:
         """The weight, and its derivatives in the linear predictors."""
+        raise NotImplementedError
+
+    def recipe(self, eta: Sequence[Recipe]) -> Recipe:
+        """The recipe of the weight."""
         raise NotImplementedError
 
 
@@ -41,6 +47,11 @@ class Adjusted(Curve):
         assert isinstance(equations, WeightEquations)
         weight, slopes = equations.weight([block.eta(chunk) for block in blocks])
         return Values(weight, {blocks[k]: slope for k, slope in slopes.items()})
+
+    def recipe(self) -> Recipe:
+        equations = self.solved[0].equations
+        assert isinstance(equations, WeightEquations)
+        return equations.recipe([block.recipe() for block in self.blocks])
 
 
 @dataclass(frozen=True)
@@ -93,6 +104,10 @@ class Linear(_Calibration):
     def setup(self, solver: Solver) -> Setup:
         return Setup(np.zeros(self.columns.width), (1.0,), solver.data.size["reference"])
 
+    def recipe(self, eta: Sequence[Recipe]) -> Recipe:
+        k = recipes.inverse_propensity("logit", eta[1])
+        return k + (k - self.fixed) * eta[0]
+
 
 @dataclass(frozen=True)
 class Empirical(_Calibration):
@@ -126,6 +141,10 @@ class Empirical(_Calibration):
     def setup(self, solver: Solver) -> Setup:
         start = np.append(np.zeros(self.columns.width), 1.0)
         return Setup(start, (1.0, 1.0), solver.data.size["sample"])
+
+    def recipe(self, eta: Sequence[Recipe]) -> Recipe:
+        chance = recipes.glm_mean("binomial", eta[2])
+        return 1 / recipes.positive(self.rate * eta[0] + eta[1] * chance)
 
 
 def positive_inverse(value: Floats) -> Floats:

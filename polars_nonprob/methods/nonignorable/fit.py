@@ -11,6 +11,7 @@ from polars_nonprob.errors import OptionError
 from polars_nonprob.options.variance import Interval
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.fit.base import FrameT
+from polars_nonprob.results.fit.saving import Unseen
 
 if TYPE_CHECKING:
     from polars_nonprob.methods.nonignorable.estimator import Nonignorable
@@ -56,6 +57,7 @@ class NonignorableFit(Fit[FrameT]):
         *,
         name: str | Mapping[str, str] | None = None,
         propensity: str | None = None,
+        unseen: Unseen = "error",
     ) -> FrameT:
         """New rows with their chance of joining, averaged over the target, and their prediction."""
         if (method := self._estimator.method) != "sample_likelihood":
@@ -63,7 +65,7 @@ class NonignorableFit(Fit[FrameT]):
                 f"predict() needs an outcome model, since the propensity depends on the target, "
                 f"and method={method!r} has none. Use weights(), or method='sample_likelihood'."
             )
-        return cast(Any, super().predict(frame, name=name, propensity=propensity))
+        return cast(Any, super().predict(frame, name=name, propensity=propensity, unseen=unseen))
 
     def _require_final_weights(self, result: str) -> None:
         if getattr(self._estimator, "response", None) is not None:

@@ -11,12 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, ones
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.links import link_terms, mean_terms
-from polars_nonprob.methods.nonignorable.tilted_kernels import Moment, tilted_moments
+from polars_nonprob.kernels.tilted import Moment, tilted_moments
 from polars_nonprob.models.curves import Curve, InversePropensity, Values
 from polars_nonprob.models.outcome.checks import residual_sd
 from polars_nonprob.models.outcome.glm import Outcome
@@ -224,3 +226,16 @@ class InverseChance(OfLikelihood):
         if chunk.side == "sample":
             return Values(self.known.at(chunk).value, {})
         return Values(1 / self.equations.chance(self.eta(chunk)), {})
+
+    def recipe(self) -> Recipe:
+        target, (mean, *sigma, a, b) = self.equations.target, (k.recipe() for k in self.blocks)
+        y = target.moments["sample"]
+        if sigma:
+            chance = recipes.logistic_normal(
+                a + b * ((mean - y.mean) / y.sd), b * (sigma[0] / y.sd)
+            )
+        else:
+            odds = (a + b * float(standardised(target, value)) for value in (0.0, 1.0))
+            no, yes, share = (recipes.glm_mean("binomial", value) for value in (*odds, mean))
+            chance = no + share * (yes - no)
+        return recipes.by_rows(self.known.recipe(), 1 / chance)

@@ -21,8 +21,10 @@ from functools import partial
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, ones
 from polars_nonprob.errors import ConvergenceError, listing
 from polars_nonprob.kernels.jit import Floats
@@ -153,6 +155,10 @@ class TwoSample(WeightEquations):
 
     def allows_limit(self, full: Root) -> bool:
         return False
+
+    def recipe(self, eta: Sequence[Recipe]) -> Recipe:
+        k = recipes.inverse_propensity("logit", eta[SELECTION])
+        return 1 / recipes.positive(eta[_SAMPLE] + self.rate * k * eta[_LAMBDA]) * k
 
 
 def _unseen(response: Block, columns: Columns, chunk: Chunk) -> Floats:

@@ -8,7 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.covariates import Number
+from polars_nonprob.data.predictors import linear
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.inference.sums import WeightedMean, WeightedSum
 from polars_nonprob.kernels.jit import Floats
@@ -49,6 +52,13 @@ class Chance(Encoder[Floats]):
         found = [np.quantile(batch @ self.theta.T, shares, axis=1) for batch in batches]
         return expit(np.hstack(found))[:, place]
 
+    def recipe(self) -> Recipe:
+        """The recipe of the mean."""
+        parts = self.columns.parts
+        pieces = np.split(self.theta, np.cumsum([part.width for part in parts[:-1]]), axis=1)
+        eta = recipes.add(*map(linear, parts, pieces))
+        return recipes.average(recipes.glm_mean("binomial", eta))
+
 
 @dataclass(frozen=True)
 class Threshold(Curve):
@@ -57,9 +67,16 @@ class Threshold(Curve):
     survey: Chance
     least: float
 
-    def compute(self, chunk: Chunk) -> Values:
+    @property
+    def _limit(self) -> float:
         # Equal rows must not be parted by rounding.
-        return Values((chunk[self.survey] >= self.least * (1 - 1e-9)).astype(np.float64), {})
+        return self.least * (1 - 1e-9)
+
+    def compute(self, chunk: Chunk) -> Values:
+        return Values((chunk[self.survey] >= self._limit).astype(np.float64), {})
+
+    def recipe(self) -> Recipe:
+        return recipes.at_most(self._limit, self.survey.recipe())
 
 
 @dataclass(frozen=True)
@@ -89,6 +106,10 @@ class PosteriorWeight(Curve):
             return WeightedMean.of("sample", weight, y)
         total = WeightedSum("sample", weight, Product(self.threshold, y))
         return WeightedMean(total, WeightedSum("sample", weight, self.threshold))
+
+    def recipe(self) -> Recipe:
+        weight = 1 / self.own.recipe()
+        return recipes.where(self.threshold.recipe(), weight, 0.0) if self.threshold else weight
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.groups import Directory, Groups, count_of, encoded, weight_of
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Layout
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.store import require_memory
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.terms import Terms
@@ -177,6 +179,9 @@ class CrossFitted(Curve):
         return Values(
             value if (row >= 0).all() else np.where(row >= 0, value, chunk[self.others]), {}
         )
+
+    def recipe(self) -> Recipe:
+        raise recipes.unsaved("a pn.Learner", "scikit-learn's code", "Use a GLM, with splines")
 
 
 def _cross_fitted(

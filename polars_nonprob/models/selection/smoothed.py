@@ -16,8 +16,10 @@ from typing import Any
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.layout import Columns, Layout
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, Encoder
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import SIDES, Variable
@@ -86,6 +88,10 @@ class Nodes:
         below = np.bincount(node, count * (1 - part), self.size)
         return below + np.bincount(node + 1, count * part, self.size)
 
+    def recipe(self) -> Recipe:
+        """A row's position, counted in nodes."""
+        return (self.block.recipe() - self.origin) / self.step
+
 
 def _ends(block: Block, chunk: Chunk) -> tuple[float, float]:
     return block.eta(chunk).min(), block.eta(chunk).max()
@@ -101,6 +107,9 @@ class _Class(Factor):
 
     def encode(self, chunk: Chunk) -> Codes:
         return self.cuts.searchsorted(self.grid.place(chunk)[0], "right").astype(np.uint32)
+
+    def recipe(self) -> Recipe:
+        return recipes.count_cuts(self.grid.recipe(), self.cuts * 1.0)
 
 
 def _classes(full: Solver, grid: Nodes, count: int) -> Columns:
@@ -121,14 +130,20 @@ def _classes(full: Solver, grid: Nodes, count: int) -> Columns:
 
 @dataclass(frozen=True)
 class _Interpolated(Curve):
-    """A function of the full fit's linear predictor, given at the nodes of a grid."""
+    """A function of the full fit's linear predictor, given at the `known` nodes of a grid."""
 
     grid: Nodes
     values: Floats = field(compare=False)
+    known: Integers = field(compare=False)
 
     def compute(self, chunk: Chunk) -> Values:
         node, part = self.grid.place(chunk)
         return Values((self.values[node] * (1 - part) + self.values[node + 1] * part)[None], {})
+
+    def recipe(self) -> Recipe:
+        # No row of the sample is near the other nodes, but a new row may be.
+        values = np.interp(np.arange(self.grid.size), self.known, self.values[self.known])
+        return recipes.interpolate(self.grid.recipe(), values)
 
 
 def _kernel_weights(full: Solver, grid: Nodes, bandwidth: float) -> Curve:
@@ -140,7 +155,7 @@ def _kernel_weights(full: Solver, grid: Nodes, bandwidth: float) -> Curve:
         # A row far from the sample still gives all its weight, to the nearest units.
         kernel = np.exp(exponent.min(axis=1, keepdims=True) - exponent)
         weights[takers] += (reference[some] / (kernel @ sample[takers])) @ kernel
-    return _Interpolated(grid, np.maximum(weights, 1e-12))
+    return _Interpolated(grid, np.maximum(weights, 1e-12), takers)
 
 
 @dataclass(frozen=True)
@@ -157,6 +172,10 @@ class _Relative(Curve):
     def compute(self, chunk: Chunk) -> Values:
         (value, slopes), fixed = self.curve.at(chunk), self.full.at(chunk).value
         return Values(value / fixed, combined((1 / fixed, slopes)))
+
+    def recipe(self) -> Recipe:
+        # In the full fit the two curves are the same.
+        return recipes.constant(1.0)
 
 
 @dataclass(frozen=True)

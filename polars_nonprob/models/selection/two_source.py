@@ -15,6 +15,7 @@ import numpy as np
 
 from polars_nonprob.data.covariates import Covariate, Number
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Side, Variable
@@ -170,6 +171,9 @@ class _Reciprocal(Curve):
 
     def compute(self, chunk: Chunk) -> Values:
         return Values(1 / self.curve.at(chunk).value, {})
+
+    def recipe(self) -> Recipe:
+        return 1 / self.curve.recipe()
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk, ones
 from polars_nonprob.data.variables import Side
 from polars_nonprob.errors import ConvergenceError, warn
@@ -53,10 +55,8 @@ class Distance:
             ratio = np.where(eta < 1, 1 / (1 - eta), np.nan)
             return ratio, ratio**2
         if self.method == "logit":
-            assert self.bounds is not None
-            low, high = self.bounds
-            rate = (high - low) / ((1 - low) * (high - 1))
-            share, slope = mean_terms("binomial", rate * eta + math.log((1 - low) / (high - 1)))
+            low, high, rate, offset = self._logistic
+            share, slope = mean_terms("binomial", rate * eta + offset)
             return low + (high - low) * share, (high - low) * rate * slope
         ratio = np.exp(eta) if self.method == "raking" else 1 + eta
         slope = ratio if self.method == "raking" else np.ones_like(eta)
@@ -64,6 +64,23 @@ class Distance:
             return ratio, slope
         cut = np.clip(ratio, *self.bounds)
         return cut, np.where(cut == ratio, slope, _AT_BOUND)
+
+    def recipe(self, eta: Recipe) -> Recipe:
+        """The recipe of F."""
+        if self.method == "empirical_likelihood":
+            return 1 / recipes.positive(1 - eta)
+        if self.method == "logit":
+            low, high, rate, offset = self._logistic
+            return low + (high - low) * recipes.glm_mean("binomial", rate * eta + offset)
+        ratio = recipes.exp(eta) if self.method == "raking" else 1 + eta
+        return ratio if self.bounds is None else recipes.clip(ratio, *self.bounds)
+
+    @property
+    def _logistic(self) -> tuple[float, float, float, float]:
+        """The bounds, and the slope and the intercept of the curve's log odds."""
+        assert self.bounds is not None
+        low, high = self.bounds
+        return low, high, (high - low) / ((1 - low) * (high - 1)), math.log((1 - low) / (high - 1))
 
 
 @dataclass(frozen=True)
@@ -226,3 +243,9 @@ class CalibratedWeight(Curve):
         further = [curve.at(chunk) for curve in model.further]
         weight, own, earlier = model.weights(chunk, eta, model.base.at(chunk), further)
         return Values(weight, earlier | dict(zip(self.own, own, strict=True)))
+
+    def recipe(self) -> Recipe:
+        model, (eta, *slopes) = self.equations, (block.recipe() for block in self.own)
+        further = (k * z.recipe() for k, z in zip(slopes, model.further, strict=True))
+        ratio = model.distance.recipe(recipes.add(eta, *further))
+        return model.base.recipe() * (ratio + (model.shift.recipe() if model.shift else 0.0))

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from polars_nonprob.data import labels
+from polars_nonprob.data import labels, recipes
 from polars_nonprob.data.conversion import to_user
 from polars_nonprob.data.covariates import Factor, require_number
 from polars_nonprob.data.crosses import Crosses
@@ -16,6 +16,7 @@ from polars_nonprob.data.features import Feature
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.layout import Columns, Layout, Slot
 from polars_nonprob.data.quantiles import table_quantiles
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Side, Variable
@@ -59,6 +60,9 @@ class Step(Feature):
         if chunk.side == "reference" and self.share is not None:
             return np.full(chunk.size, self.share)
         return (chunk[self.number][0] <= self.limit).astype(np.float64)
+
+    def recipe(self, centred: bool, scaled: bool = True) -> Recipe:
+        return recipes.at_most(self.number.recipe(), self.limit)
 
 
 @dataclass(frozen=True)

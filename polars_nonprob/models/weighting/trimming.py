@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from polars_nonprob.data import recipes
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.quantiles import table_quantiles
+from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import InputError, warn
 from polars_nonprob.kernels.jit import Floats
@@ -104,6 +106,9 @@ class _Limit(OfBlock):
         eta = self.block.eta(chunk)
         return Values(self.limit + self.width * eta, {self.block: np.full_like(eta, self.width)})
 
+    def recipe(self) -> Recipe:
+        return self.limit + self.width * self.block.recipe()
+
 
 def _clipped(
     factor: Floats | float, weight: Values, lower: Values, upper: Values
@@ -158,6 +163,10 @@ class TrimmedWeight(Curve):
         curves = (self.weight, self.lower, self.upper)
         cut, slope = _clipped(factor, *(curve.at(chunk) for curve in curves))
         return cut if self.factor is None else Values(cut.value, cut.slopes | {self.factor: slope})
+
+    def recipe(self) -> Recipe:
+        factor = 1.0 if self.factor is None else recipes.exp(self.factor.recipe())
+        return recipes.clip(factor * self.weight.recipe(), self.lower.recipe(), self.upper.recipe())
 
 
 def trimmed_weight(solver: Solver, weight: Curve, trim: Trim) -> TrimmedWeight:

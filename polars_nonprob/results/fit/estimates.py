@@ -22,7 +22,7 @@ from polars_nonprob.results.fit.base import FrameT, MeanOrTotal
 from polars_nonprob.results.fit.diagnostics import DiagnosticMethods
 from polars_nonprob.results.fit.pooled import PooledMethods
 from polars_nonprob.results.fit.reporting import ReportMethods
-from polars_nonprob.results.fit.saving import SavingMethods
+from polars_nonprob.results.fit.saving import SavingMethods, Unseen
 from polars_nonprob.results.fit.sensitivity import SensitivityMethods
 from polars_nonprob.results.fit.tables import TableMethods
 from polars_nonprob.results.fit.weighting import WeightingMethods
@@ -263,11 +263,17 @@ class Fit(
         *,
         name: str | Mapping[str, str] | None = None,
         propensity: str | None = None,
+        unseen: Unseen = "error",
     ) -> FrameT:
-        """New rows with their propensity and predicted targets, named as in `imputed`."""
+        """New rows with their propensity and predicted targets, named as in `imputed`.
+
+        With ``unseen="null"``, a row with a level that the fit never saw, or with another value
+        that it cannot use, gets nulls instead of being an error.
+        """
         from polars_nonprob.results.rows.outputs import predict
 
-        return self._own(predict(self._analysis, frame, name, propensity))
+        checks.choice("unseen", unseen, Unseen)
+        return self._own(predict(self._analysis, frame, name, propensity, unseen == "null"))
 
     def matches(self, *, compact: bool = False) -> FrameT:
         """The donors of each reference row, for a fit with `NN` or `PMM`.
@@ -345,12 +351,12 @@ def _rebuild(
     arguments: Mapping[str, Any],
     solution: Mapping[str, Any] | None = None,
 ) -> Any:
-    from polars_nonprob.results.fit.pickling import restored
+    from polars_nonprob.results.fit.pickling import recall, restored
 
     if solution is not None and (analysis := restored(solution)) is not None:
         return solution["kind"](analysis)._called(function, arguments)
     fit = function(**arguments)
-    fit._analysis.expected = solution and solution["records"]
+    recall(fit._analysis, solution)
     return fit
 
 

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from polars_nonprob.results.fit.base import FitBase, FrameT
+
+Unseen = Literal["error", "null"]
 
 
 class SavingMethods(FitBase[FrameT]):

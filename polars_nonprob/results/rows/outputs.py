@@ -24,12 +24,14 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.chaining import Scaled
 from polars_nonprob.models.curves import Constant, Curve
 from polars_nonprob.results.analysis import Analysis
-from polars_nonprob.results.rows.reader import Batch, RowReader, RowSource
+from polars_nonprob.results.rows.reader import Batch, RowReader, RowSource, kind_of, require_kind
 from polars_nonprob.solve.rank import unestimable
 
 Names = str | Mapping[str, str] | None
 #: Gives the (rows,) values of the output columns for a chunk.
 Compute = Callable[[Chunk], list[Floats]]
+# The key under which a chunk remembers which of its rows get results.
+_USABLE = "usable"
 
 
 def require_free(names: Mapping[str, str], schema: Schema, where: str) -> None:
@@ -68,6 +70,7 @@ def require_weights(analysis: Analysis, result: str) -> None:
 
 def extended(outputs: Sequence[str], compute: Compute, batch: Batch) -> pl.DataFrame:
     """A batch's own columns, and the outputs."""
+    batch.chunk.memo(_USABLE, lambda: batch.usable)
     values = (
         np.where(batch.usable, found, np.nan)
         for found in on_own_thread(partial(compute, batch.chunk))
@@ -77,10 +80,11 @@ def extended(outputs: Sequence[str], compute: Compute, batch: Batch) -> pl.DataF
 
 
 class NewRows(NamedTuple):
-    """A frame that the fit has not seen, and how to read it."""
+    """A frame that the fit has not seen, and how to read it. `lenient` is as in `RowReader`."""
 
     frame: Frame
     query: Query
+    lenient: bool = False
 
 
 def _batches(
@@ -96,11 +100,12 @@ def _batches(
         compute = prepare(solution)
         if isinstance(rows, str):
             return RowSource.own(solution.data, rows), compute
-        return RowSource(rows.frame, RowReader.of_new_rows(solution.data, rows.query)), compute
+        reader = RowReader.of_new_rows(solution.data, rows.query, rows.lenient)
+        return RowSource(rows.frame, reader), compute
 
     source, compute = analysis.run(ready, rows if isinstance(rows, str) else None)
     own = [name for name in names if name not in outputs]
-    return source.map(own, partial(extended, outputs, compute))
+    return source.map(own, analysis.noting(partial(extended, outputs, compute)))
 
 
 def _schema(analysis: Analysis, rows: Side | NewRows, outputs: list[str]) -> pl.Schema:
@@ -212,7 +217,18 @@ def imputed(analysis: Analysis, name: Names) -> Frame:
     return attach(analysis, "reference", outputs, prepare)
 
 
-def predict(analysis: Analysis, frame: Frame, name: Names, propensity: str | None) -> Frame:
+def warn_of_combinations() -> None:
+    """Say why some predictions are null."""
+    warn(
+        "unseen_levels",
+        "Some rows have a combination of values that the fit's sample lacks, so the models say "
+        "nothing of them. Their predictions are null.",
+    )
+
+
+def predict(
+    analysis: Analysis, frame: Frame, name: Names, propensity: str | None, lenient: bool = False
+) -> Frame:
     """New rows with their propensity and predictions."""
     estimator, inputs = analysis.estimator, analysis.inputs
     if not (analysis.propensities or analysis.predictions):
@@ -226,7 +242,8 @@ def predict(analysis: Analysis, frame: Frame, name: Names, propensity: str | Non
         raise OptionError(f"name={name!r} does not apply: this fit predicts no target.")
     schema = schema_of(frame := as_frame(frame, "frame"), "frame")
     for variable in inputs.covariates:
-        variable.dtype(schema, "frame")
+        fitted = kind_of(variable.dtype(inputs.schemas["sample"], "sample"))
+        require_kind(variable, fitted, variable.dtype(schema, "frame"))
     query = model_query(inputs, "reference", schema)
     outputs = _propensity_output(analysis, propensity)
     outputs += _target_outputs(analysis, name) if analysis.predictions else []
@@ -238,19 +255,16 @@ def predict(analysis: Analysis, frame: Frame, name: Names, propensity: str | Non
         def compute(chunk: Chunk) -> list[Floats]:
             values = [1 / curve.at(chunk).value[0] for curve in inverse]
             values += [curve.at(chunk).value[0] for curve in curves]
-            if (beyond := unestimable(solution.solver, chunk)).any():
-                warn(
-                    "unseen_levels",
-                    "Some rows have a combination of values that the fit's sample lacks, so the "
-                    "models say nothing of them. Their predictions are null.",
-                )
+            beyond = unestimable(solution.solver, chunk)
+            if not lenient and (beyond & chunk.memo(_USABLE, lambda: True)).any():
+                warn_of_combinations()
             return [np.where(beyond, np.nan, found) for found in values]
 
         return compute
 
     return attach(
         analysis,
-        NewRows(frame.lazy() if isinstance(frame, Partitions) else frame.clone(), query),
+        NewRows(frame.lazy() if isinstance(frame, Partitions) else frame.clone(), query, lenient),
         _distinct(outputs),
         prepare,
     )

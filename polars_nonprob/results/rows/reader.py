@@ -20,7 +20,7 @@ from polars_nonprob.data.origin import read_batches
 from polars_nonprob.data.query import BLANK, Query, transient_chunk
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk
 from polars_nonprob.data.threads import on_foreign_thread, ordered
-from polars_nonprob.data.variables import Frame, Side, column, unreadable
+from polars_nonprob.data.variables import Frame, Side, Variable, column, is_text, unreadable
 from polars_nonprob.errors import InputError, listing
 from polars_nonprob.kernels.jit import Floats, Mask
 
@@ -52,6 +52,8 @@ class RowReader:
         What is summed over the rows, if they may have changed.
     exact
         Whether the digest needs no waves.
+    lenient
+        Whether new rows with values that the fit cannot use get no results, and no error.
     """
 
     query: Query
@@ -60,12 +62,13 @@ class RowReader:
     fitted: bool = False
     digest: Digest | None = None
     exact: bool = True
+    lenient: bool = False
 
     @classmethod
-    def of_new_rows(cls, data: Dataset, query: Query) -> RowReader:
+    def of_new_rows(cls, data: Dataset, query: Query, lenient: bool = False) -> RowReader:
         """The reader of a frame that the fit has not seen."""
         covariates = [data.covariate(variable, data.base) for variable in data.inputs.covariates]
-        return cls(query, data.inputs.options.nulls, covariates)
+        return cls(query, data.inputs.options.nulls, covariates, lenient=lenient)
 
     @property
     def _where(self) -> str:
@@ -75,8 +78,8 @@ class RowReader:
         self, frame: Frame, names: Sequence[str], work: Callable[[Batch], _Value]
     ) -> Iterator[tuple[_Value, Floats]]:
         """What `work` gives for each batch with the columns `names`, and the batch's digest."""
-        # Under any other policy, a blank row is null in some required field.
-        flagged = self.nulls == "indicator" or not self.query.required
+        # Otherwise a blank row is null in some required field, which leaves it out.
+        flagged = self.nulls == "indicator" or not self.query.required or not self.fitted
         read = [*self.query.expressions(), *([self.query.blank(everywhere=True)] * flagged)]
         own = [column(name).alias(f"own{k}") for k, name in enumerate(names)]
         selected = frame.lazy().select(*read, *own)
@@ -109,13 +112,14 @@ class RowReader:
         nulls = {name: _nulls(series) for name, series in columns.items()}
         for name in query.required:
             kept &= ~nulls[name]
-        if BLANK in batch.columns:
-            kept &= ~batch.get_column(BLANK).to_numpy()
         counted, strict = chunk.count[0] > 0, not self.fitted and self.nulls == "error"
+        if BLANK in batch.columns:
+            blank = batch.get_column(BLANK).to_numpy()
+            kept, counted = kept & ~blank, counted & ~blank
         for found in self.covariates:
             name = query.field(found.variable)
             unknown = _unknown(found, chunk, nulls[name])
-            if (wrong := unknown & counted & (kept | strict)).any():
+            if not self.lenient and (wrong := unknown & counted & (kept | strict)).any():
                 self._refuse(found, columns[name].filter(pl.Series(wrong)).unique().to_list())
             kept &= ~unknown
         return chunk, kept
@@ -123,12 +127,37 @@ class RowReader:
     def _refuse(self, found: Covariate, values: list[Any]) -> None:
         if self.fitted:
             raise changed(self.query.side, f": {found.name!r} now has {listing(values)}")
-        near = ""
-        if isinstance(found, Factor):
-            near = labels.near_misses([v for v in values if isinstance(v, str)], found.labels)
+        raise unusable(found.name, values, found.labels if isinstance(found, Factor) else ())
+
+
+def unusable(name: str, values: list[Any], levels: Sequence[str]) -> InputError:
+    """The error for values of new rows that a model has no column for."""
+    near = labels.near_misses([value for value in values if isinstance(value, str)], levels)
+    return InputError(
+        f"The frame has values of {name!r} that the fit has not seen or cannot use: "
+        f"{listing(values)}.{near} Recode them, filter their rows out, or pass unseen='null'."
+    )
+
+
+def kind_of(dtype: pl.DataType) -> str:
+    """What values of a type are: ``text``, ``date``, ``duration`` or ``number``."""
+    if dtype.is_temporal():
+        return "date" if isinstance(dtype, pl.Date | pl.Datetime) else "duration"
+    return "text" if is_text(dtype) or dtype == pl.Null else "number"
+
+
+def require_kind(variable: Variable, fitted: str, dtype: pl.DataType) -> None:
+    """Fail if new rows have numbers where the fit had dates, which count days, or the like."""
+    kinds = {fitted, kind_of(dtype)}
+    if (
+        variable.role != "factor"
+        and len(kinds) > 1
+        and kinds != {"text", "number"}
+        and dtype != pl.Null
+    ):
         raise InputError(
-            f"The frame has values of {found.name!r} that the fit has not seen or cannot use: "
-            f"{listing(values)}.{near} Recode them, or filter their rows out."
+            f"{variable.name!r} has type {dtype} in the frame, but was of the kind {fitted!r} in "
+            "the fit's sample. Cast it to the type that it had there."
         )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ import polars as pl
 from polars_nonprob.data import plan
 from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.threads import check_cancelled, serially, shielded
+from polars_nonprob.data.variables import Schema
 from polars_nonprob.errors import InputError, OptionError, ResourceError, listing
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.kernels.jit import Floats
@@ -31,24 +32,35 @@ from polars_nonprob.results.rows.outputs import (
 from polars_nonprob.results.rows.reader import RowReader, RowSource
 
 _Prepare = Callable[[Solution], Compute]
+_Write = Callable[[Path], list[Path]]
 
 
 def write_weights(
     analysis: Analysis, folder: Path, name: str, propensity: str | None, mean: bool, overwrite: bool
 ) -> list[Path]:
-    """Write to a hidden folder, and move the files in place once all are whole."""
+    """Write the sample's rows with their weights."""
     outputs = weight_outputs(analysis, name, propensity, "write_weights()")
-    if objects := [k for k, kind in analysis.inputs.schemas["sample"].items() if kind == pl.Object]:
+    write = partial(_write, analysis, outputs, partial(weighing, mean))
+    return write_files(
+        folder, overwrite, analysis.inputs.schemas["sample"], analysis.upstream, write
+    )
+
+
+def write_files(
+    folder: Path, overwrite: bool, schema: Schema, upstream: Sequence[pl.LazyFrame], write: _Write
+) -> list[Path]:
+    """Have `write` make files in a hidden folder, and move them in place once all are whole."""
+    if objects := [name for name, kind in schema.items() if kind == pl.Object]:
         raise InputError(
             f"Parquet cannot hold the Python objects in {listing(objects)}. Drop these columns "
             "from the sample, or convert them."
         )
-    _require_room(analysis, folder, overwrite)
-    return shielded(partial(_staged, analysis, outputs, partial(weighing, mean), folder, overwrite))
+    _require_room(upstream, folder, overwrite)
+    return shielded(partial(_staged, upstream, write, folder, overwrite))
 
 
 def _staged(
-    analysis: Analysis, outputs: list[str], prepare: _Prepare, folder: Path, overwrite: bool
+    upstream: Sequence[pl.LazyFrame], write: _Write, folder: Path, overwrite: bool
 ) -> list[Path]:
     # A folder that does not exist yet can appear in one step.
     whole = not folder.exists()
@@ -56,8 +68,8 @@ def _staged(
     staging = home / f".writing-{uuid.uuid4().hex}"
     try:
         staging.mkdir()
-        parts = _write(analysis, outputs, prepare, staging)
-        _require_room(analysis, folder, overwrite)
+        parts = write(staging)
+        _require_room(upstream, folder, overwrite)
         check_cancelled()
         return _publish(parts, staging, folder, whole)
     except (OSError, pl.exceptions.PolarsError) as error:
@@ -69,12 +81,12 @@ def _staged(
         _discard(staging)
 
 
-def _require_room(analysis: Analysis, folder: Path, overwrite: bool) -> None:
+def _require_room(upstream: Sequence[pl.LazyFrame], folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise OptionError(f"{str(folder)!r} is a file. Give write_weights() a folder.")
     if not (present := {path.resolve() for path in _parquet_files(folder)}):
         return
-    read = (Path(path).resolve() for frame in analysis.upstream for path in plan.files(frame))
+    read = (Path(path).resolve() for frame in upstream for path in plan.files(frame))
     if present.intersection(read):
         raise OptionError(
             f"The folder {str(folder)!r} already has Parquet files, which this fit reads. Choose "

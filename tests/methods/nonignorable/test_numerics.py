@@ -10,8 +10,8 @@ from scipy.special import eval_sh_legendre, expit
 
 import polars_nonprob as pn
 from polars_nonprob.inference.replicates.sample import Units
+from polars_nonprob.kernels.tilted import tilted_moments
 from polars_nonprob.methods.nonignorable.pseudo_population import PseudoPopulation
-from polars_nonprob.methods.nonignorable.tilted_kernels import tilted_moments
 from polars_nonprob.methods.nonignorable.uniformity_kernels import transform
 from tests.methods.nonignorable.support import case, estimate, matrix
 from tests.support import dense_sandwich, triple
