@@ -4,7 +4,7 @@ x and z are standard normal and y = 1 + x + 0.5 z + e. About 1,000 of 100,000 un
 odds c + 0.7 x − 0.4 z, and the survey is a simple random 2,000.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -14,6 +14,7 @@ import polars_nonprob as pn
 from benchmarks.coverage.harness import Scenario
 
 SIZE, TERMS = 100_000, "x + z"
+TAILS = [0.01, 0.05]
 # The domains that hold about 10, 30, 100, 280 and 580 rows of the sample.
 SHARES = [0.01, 0.03, 0.1, 0.28, 0.58]
 
@@ -23,6 +24,7 @@ class Data:
     population: pl.DataFrame
     sample: pl.DataFrame
     survey: pn.Survey
+    kept: dict = field(default_factory=dict)
 
     def truth(self, target, by):
         return self.population.group_by(by).agg(pl.mean(target)).sort(by)[target].to_numpy()
@@ -108,7 +110,9 @@ def contrast(fit, target, domain, data):
 
 
 def quantile(fit, q, data):
-    return fit(data, "y").quantile(q), data.population["y"].quantile(q)
+    if fit not in data.kept:
+        data.kept[fit] = fit(data, "y").quantile(TAILS)
+    return data.kept[fit].filter(quantile=q), data.population["y"].quantile(q)
 
 
 def rows_of(domain):
@@ -122,7 +126,9 @@ SCENARIOS = [
         {f"IPW, {rows_of(k)}": partial(in_domain, ipw, "rare", k) for k in (0, 1, 2, 4)}
         | {
             "IPW, total, 100 rows": partial(in_domain, ipw, "rare", 2, statistic="total"),
-            "doubly robust, 100 rows": partial(in_domain, robust, "rare", 2),
+            "doubly robust, 100 rows": partial(
+                in_domain, partial(robust, family="binomial"), "rare", 2
+            ),
             "mass imputation": partial(mean, imputation, "rare", family="binomial"),
         },
     ),
@@ -159,7 +165,7 @@ SCENARIOS = [
     Scenario(
         "tails",
         draw,
-        {f"mass imputation, q = {q}": partial(quantile, imputation, q) for q in (0.01, 0.05)}
+        {f"mass imputation, q = {q}": partial(quantile, imputation, q) for q in TAILS}
         | {"IPW, q = 0.01": partial(quantile, ipw, 0.01)},
     ),
     Scenario(

@@ -178,9 +178,18 @@ SCENARIOS = [
         Scenario(
             f"a sample of {share}%",
             partial(draw, size=10_000, joins=100 * share, domain=10 * share),
-            cases(mean, "imputation, census", "IPW")
+            cases(mean, "imputation, census", "imputation", "IPW")
             | {"imputation, census, a domain": partial(small, to_census)},
         )
         for share in (60, 90)
+    ),
+    Scenario(
+        "a domain of 100 units outside the model",
+        partial(draw, size=4000, domain=25),
+        cases(small, "imputation", "imputation, census")
+        | {
+            "PMM, census": partial(small, partial(to_census, model=pn.PMM())),
+            "imputation, bootstrap": partial(small, partial(imputation, variance=pn.Bootstrap(30))),
+        },
     ),
 ]

@@ -10,6 +10,8 @@ import numpy as np
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.doubts import is_binary
 from polars_nonprob.inference.domain_estimates import DomainEstimates
+from polars_nonprob.inference.domain_noise import unpredicted
+from polars_nonprob.inference.implied import implied_size
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.limits import (
     MANY_EVENTS,
@@ -124,14 +126,15 @@ class Automatic:
         estimates = self.estimates
         share, variance = np.clip(spread.value[row] / size, 0, 1), spread.variance[row] / size**2
         kish, seen = np.full_like(share, np.nan), events(share, variance)
-        if (np.isfinite(variance) & (seen < MANY_EVENTS)).any():
+        if few := (np.isfinite(variance) & (seen < MANY_EVENTS)).any():
             kish = np.nan_to_num(estimates.effective_size(y))[None]
         if estimates.solution.data.sampling.clusters is not None:
             # Domains with events show how much clusters cost those without.
             found = np.nansum(np.where(seen > 0, spread.sample[row] / size**2 * kish**2, 0.0))
             kish = kish / np.fmax(found / np.nansum(share * (1 - share) * kish), 1.0)
-        if "sample" not in estimates.solution.estimator.averaged:
+        if few and "sample" not in estimates.solution.estimator.averaged:
             # A model draws on the whole sample, unless it is separated in this domain.
-            kish = np.where(seen > 0, estimates.solution.solver.among(y).data.size["sample"], kish)
+            kish = np.where(seen > 0, implied_size(estimates, y), kish)
         degrees, n = self.confidence.degrees_of(spread)[row], np.asarray(spread.n)[row]
-        return Score(share, variance, degrees, n, kish)
+        noise = share * (1 - share) * unpredicted(estimates)
+        return Score(share, variance, degrees, n, kish, noise)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -126,6 +126,9 @@ class Score(Limits):
     ----------
     size
         Kish's effective size, or NaN where there are `MANY_EVENTS`.
+    noise
+        The part of the variance that is the truth's own, around the mean of a model. It does not
+        shrink towards 0, since a small domain may well have no event.
     """
 
     share: Floats
@@ -133,10 +136,13 @@ class Score(Limits):
     degrees: Floats
     n: Floats
     size: Floats
+    noise: Floats | float = 0.0
 
     def of(self, domains: Integers) -> Self:
         """The intervals of some domains."""
-        chosen: dict[str, Any] = {f.name: getattr(self, f.name)[:, domains] for f in fields(self)}
+        chosen: dict[str, Any] = {
+            name: value[:, domains] for name, value in vars(self).items() if np.ndim(value)
+        }
         return replace(self, **chosen)
 
     def distances(self, z: Floats | float) -> Bounds:
@@ -153,8 +159,9 @@ class Score(Limits):
         slope = own * np.minimum(seen, 1)
         inward = np.maximum(*(_reach(rare, variance, c, z) for c in (slope, np.fmax(slope, kish))))
         # Wilson's limit is too far from 0 after one or two events, so a part of one is taken off.
-        less = rare * np.maximum(1 - 0.3 / seen**2, 0)
+        less = rare * (1 - 0.3 / np.maximum(seen, 1) ** 2) * np.clip(8 * seen - 1, 0, 1)
         outward = rare - less + _reach(1 - less, own * less * (1 - less), own, z)
+        outward = np.sqrt(outward**2 + z**2 * self.noise)
         outward = np.where(seen > 0, np.minimum(outward, z * np.sqrt(variance)), rare + 0 * inward)
         low = self.share <= 0.5
         return np.where(low, outward, inward), np.where(low, inward, outward)

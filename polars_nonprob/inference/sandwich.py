@@ -57,8 +57,8 @@ from polars_nonprob.solve.equations import Block
 from polars_nonprob.solve.newton import ridged
 from polars_nonprob.solve.solver import Solver
 
-# A standard error that the corrections would change by less than this share stays as it is.
-_LEAST_CORRECTION = 0.03
+#: A standard error that the corrections would change by less than this share stays as it is.
+LEAST_CORRECTION = 0.03
 
 
 class BySource(NamedTuple):
@@ -125,7 +125,7 @@ def _believed(stack: StackedEquations) -> list[tuple[Block, ...]]:
 def _corrected(plain: BySource, *corrections: Correction) -> Parts:
     parts = [part * found.ratio for part, found in zip(plain, corrections, strict=True)]
     change = np.sqrt(over(parts[0] + parts[1], plain.sample + plain.reference, 1.0)) - 1
-    sample, reference = np.where(np.abs(change) >= _LEAST_CORRECTION, parts, plain)
+    sample, reference = np.where(np.abs(change) >= LEAST_CORRECTION, parts, plain)
     degrees = satterthwaite([sample, reference], [found.degrees for found in corrections])
     return Parts(sample, reference, degrees)
 
@@ -219,8 +219,8 @@ class Sandwich:
             of_sample = Correction(1.0, small.most)
         else:
             ratio, degrees = small.of_models(b)
-            if self.design is None and imputing(direct):
-                ratio = ratio * self._against_census(direct, slopes, combine, plain.sample)
+            if imputing(direct):
+                ratio = ratio * self._against_truth(direct, slopes, combine, plain.sample)
             of_sample = Correction(ratio, degrees)
         return _corrected(plain, of_sample, self._survey_correction(direct, domain, combine))
 
@@ -230,15 +230,19 @@ class Sandwich:
         leverage = Leverage.of(stack, jacobian, weight)
         return SmallSample(self.solver, self.tables.sample, leverage, factor)
 
-    def _against_census(
+    def _against_truth(
         self, direct: Direct, b: Floats, combine: Combine, plain: Floats
     ) -> Floats | float:
         """The factor for the noise that an imputed estimate shares with the truth, or lacks."""
         size = self.solver.data.size
         units = DomainSums(self.tables, direct.domains)[WeightedSum("reference")].value[0]
-        if size["sample"] < _LEAST_CORRECTION / 3 * units[units > 0].min():
+        if size["sample"] < LEAST_CORRECTION / 3 * units[units > 0].min():
             return 1.0
-        added = own_noise(direct, self.tables.sample, b, units / size["reference"], combine)
+        shares, clusters = units / size["reference"], self._sampling.clusters
+        added = own_noise(direct, self.tables.sample, clusters, b, shares, combine)
+        if self.design is not None:
+            # A survey only estimates the sampling fraction, and its own error outweighs the gain.
+            added = np.maximum(added, 0.0)
         return over(np.maximum(plain + added, 0.0), plain, 1.0)
 
     def _survey_correction(

@@ -33,7 +33,12 @@ def review_domains(
     """Warn if an estimator that only imputes misses, or may miss, how the domains differ."""
     estimator, domains = estimates.solution.estimator, estimates.domains
     model = offered(estimator, OutcomeModel)
-    if model is None or "sample" in estimator.averaged or domains.count < 2 or _modelled(estimates):
+    if (
+        model is None
+        or "sample" in estimator.averaged
+        or domains.count < 2
+        or is_modelled(estimates)
+    ):
         return
     names = listing(factor.name for factor in domains.factors)
     if not estimates.in_sample:
@@ -49,7 +54,7 @@ def review_domains(
     from scipy.special import chdtrc, ndtr
 
     for k, y in enumerate(responses):
-        if (residual := _residual(estimates, model, y)) is None:
+        if (residual := residual_of(estimates, y)) is None:
             continue
         total, squares = estimates.view.tables.sample.sum(partial(_sums, residual, domains))
         n = estimates.base(y)
@@ -79,7 +84,7 @@ def _scale(estimates: DomainEstimates, y: Response) -> float:
     return float(np.nanmax(np.abs(estimates.naive_of("mean", [y]))))
 
 
-def _modelled(estimates: DomainEstimates) -> bool:
+def is_modelled(estimates: DomainEstimates) -> bool:
     """Whether some term has a column for each domain."""
     data, wanted = estimates.solution.data, {f.variable.source for f in estimates.domains.factors}
     return any(
@@ -89,14 +94,19 @@ def _modelled(estimates: DomainEstimates) -> bool:
     )
 
 
-def _residual(estimates: DomainEstimates, model: OutcomeModel, y: Response) -> Curve | None:
-    """Donors are sought for the reference only, so a regression on their terms stands in."""
-    solver = estimates.solution.solver
+def residual_of(estimates: DomainEstimates, y: Response) -> Curve | None:
+    """A response less its prediction in the sample.
+
+    Donors are sought for the reference only, so a regression on their terms stands in.
+    """
+    solver, model = estimates.solution.solver, estimates.solution.predictions
+    if model is None:
+        return None
     with solver.holding(lambda: estimates.sums.tables) if estimates.further else nullcontext():
         if model.has_residuals:
             return among(y, Difference(Observed(y), model.prediction(solver, y)))
         with suppress(NonprobError):
-            prediction = Glm(model.terms, "gaussian").prediction(solver, y)
+            prediction = Glm(estimates.solution.estimator.terms, "gaussian").prediction(solver, y)
             return among(y, Difference(Observed(y), prediction))
     return None
 

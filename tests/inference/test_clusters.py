@@ -60,7 +60,8 @@ def test_replicates_and_their_weights(method):
 
 
 def test_coefficients_and_domains_against_dense_totals(world, homes):
-    fit = pn.mass_impute(homes, "y", outcome=TERMS, reference=world.survey, clusters="home")
+    options = {"clusters": "home", "variance": PLAIN}
+    fit = pn.mass_impute(homes, "y", outcome=TERMS, reference=world.survey, **options)
     x, y, rows = dense(homes), homes["y"].to_numpy(), world.rows
     scores = x * (y - x @ np.linalg.lstsq(x, y)[0])[:, None] @ np.linalg.inv(x.T @ x)
     totals = np.array([np.bincount(homes["home"], column) for column in scores.T])

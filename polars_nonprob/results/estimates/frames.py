@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from polars_nonprob.data.variables import (
 from polars_nonprob.errors import InputError, OptionError, listing
 from polars_nonprob.inference.automatic import Automatic
 from polars_nonprob.inference.domain_estimates import DomainEstimates, Grouping
+from polars_nonprob.inference.domain_noise import with_domain_noise
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.solution import Solution
@@ -123,8 +123,12 @@ class EstimateOptions:
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
         """A statistic with the fit's variance."""
-        found = on_own_thread(partial(self.analysis.variance.spread, estimates, statistic, pairs))
-        return estimates.with_bases(found, statistic, pairs)
+
+        def compute() -> Spread:
+            found = self.analysis.variance.spread(estimates, statistic, pairs)
+            return with_domain_noise(estimates, statistic, pairs, found)
+
+        return estimates.with_bases(on_own_thread(compute), statistic, pairs)
 
     def frame(
         self,

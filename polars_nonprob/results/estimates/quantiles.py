@@ -25,15 +25,13 @@ from polars_nonprob.inference.distribution import Distribution, grid
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.statistics import Each, Statistic
+from polars_nonprob.inference.tails import TAIL_ROWS, steadied
 from polars_nonprob.inference.unseen import review_domains
 from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed, untrimmed
 from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.models.curves import AtMost, Curve
 from polars_nonprob.options import checks
 from polars_nonprob.results.estimates.frames import EstimateOptions, EstimateRows
-
-# With this many of the sample's rows beyond a point, a model's own variance of F there holds.
-_TAIL_ROWS = 20
 
 
 def quantile(asked: EstimateOptions, q: float | Sequence[float]) -> Frame:
@@ -122,6 +120,9 @@ def _woodruff(
     if modelled:
         points, smooth = grid(values, counts)
         below = estimates.of(of([_at_most(y, point) for point in points]))
+        if smooth.any():
+            rows_below = np.bincount(np.searchsorted(points, values), counts).cumsum()
+            below = steadied(estimates, y, points, rows_below, below)
         estimated = Distribution.on_grid(points, smooth, below)
     else:
         estimated = Distribution.of_rows(values, weights, domain.astype(int), domains.count)
@@ -165,7 +166,7 @@ def _floored(spread: Spread, shares: Floats, below: Floats, size: float) -> Spre
     """
     beyond = np.maximum(np.minimum(below, size - below), 1)
     least = np.minimum(shares, 1 - shares) ** 2 / beyond
-    least *= np.maximum(1 - (beyond / min(_TAIL_ROWS, size / 2)) ** 2, 0)
+    least *= np.maximum(1 - (beyond / min(TAIL_ROWS, size / 2)) ** 2, 0)
     more = np.maximum(least - spread.variance, 0)
     draws = spread.draws
     if draws is not None and more.any():
