@@ -92,7 +92,9 @@ def test_a_fit_without_warnings_has_the_columns():
     frame = fit.warnings()
     assert fit._analysis.solution is None
     assert (
-        frame.collect_schema() == frame.collect().schema == dict(kind=pl.String, message=pl.String)
+        frame.collect_schema()
+        == frame.collect().schema
+        == {"kind": pl.String, "message": pl.String}
     )
     assert frame.collect().is_empty()
 
