@@ -1,0 +1,1 @@
+"""The numerics of tables, tests, regressions and covariances."""

@@ -1,0 +1,156 @@
+"""A generalised linear model of the population, stacked on the equations of the weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from polars_nonprob.data.covariates import Number
+from polars_nonprob.data.keys import RowKeys
+from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.table import Chunk, Encoder, Tables
+from polars_nonprob.inference.domain_estimates import DomainEstimates
+from polars_nonprob.inference.intervals import Spread
+from polars_nonprob.inference.resampled import Resampled
+from polars_nonprob.inference.sandwich import Parts
+from polars_nonprob.inference.statistics import Each
+from polars_nonprob.inference.tables.spreads import from_replicates
+from polars_nonprob.inference.tables.weighting import Weighting
+from polars_nonprob.inference.variance import Analytic, NoVariance, Variance
+from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.kernels.links import residual_terms
+from polars_nonprob.models.chaining import while_solving
+from polars_nonprob.models.curves import Curve, Response
+from polars_nonprob.models.outcome.glm import require_range
+from polars_nonprob.solve.equations import Block, Equations, RowTerms, Setup
+from polars_nonprob.solve.newton import Root, ridged
+from polars_nonprob.solve.solver import Solver, furthest
+
+
+@dataclass(frozen=True)
+class Regression(Equations):
+    """Σ_sample w (y − m(x)) x = 0, over the rows that have y and x."""
+
+    columns: Columns
+    response: Number
+    family: str
+    weight: Curve
+    sides = ("sample",)
+
+    @property
+    def blocks(self) -> tuple[Columns, ...]:
+        return (self.columns,)
+
+    @property
+    def given(self) -> tuple[Block, ...]:
+        return self.weight.blocks
+
+    def rows(self, chunk: Chunk, eta: Sequence[Floats]) -> RowTerms:
+        residual, slope = residual_terms(self.family, eta[0], chunk[self.response])
+        weight, earlier = while_solving(self.weight, chunk)
+        slopes = {(0, 1 + self.given.index(block)): residual * s for block, s in earlier.items()}
+        return RowTerms({0: weight * residual}, {(0, 0): weight * slope, **slopes})
+
+    def _totals(self, chunk: Chunk) -> Floats:
+        weight = np.abs(chunk.count * self.weight.at(chunk).value)
+        return np.array([weight.sum(), (weight * chunk[self.response]).sum()])
+
+    def setup(self, solver: Solver) -> Setup:
+        require_range(solver, self.response, self.family)
+        y, (weight, total) = self.response.moments["sample"], solver.tables.sample.sum(self._totals)
+        level, size = total / weight, float(np.hypot(y.mean, y.sd)) or 1.0
+        if self.family == "binomial":
+            share = np.clip(level, 1e-9, 1 - 1e-9)
+            level, size = np.log(share / (1 - share)), 1.0
+        elif self.family == "poisson":
+            level = np.log(level or 1e-9)
+        start = solver.start(self.columns, "regression", None, level)
+        return Setup(start, (size if self.family == "gaussian" else None,), size * weight)
+
+    def failure(self, solver: Solver, root: Root) -> str:
+        moved = root.theta[0] - solver.once(("setup", self), self.setup).start
+        return (
+            f"The {self.family} regression of {self.response.name!r} did not converge. The "
+            f"coefficients of {furthest(self, moved)} moved furthest: look for extreme values "
+            "there, or drop these terms."
+        )
+
+    def allows_limit(self, full: Root) -> bool:
+        return bool(full.drifting.any())
+
+
+class _Influence(Encoder[Floats]):
+    """A row's effect on one combination of the coefficients, for each unit of its weight."""
+
+    answers = None
+
+    def __init__(self, block: Block, slopes: Floats) -> None:
+        super().__init__()
+        self.block, self.slopes, self.name = block, slopes, "influence"
+
+    def encode(self, chunk: Chunk) -> Floats:
+        model = cast(Regression, self.block.equations)
+        residual, _ = residual_terms(model.family, self.block.eta(chunk), chunk[model.response])
+        found = residual * chunk[model.columns].times(self.slopes[None])
+        return found if model.answers is None else np.where(chunk[model.answers], found, 0.0)
+
+
+@dataclass(frozen=True)
+class Regressed:
+    """One model under one weighting. `whole` has the tables, and no domains.
+
+    Attributes
+    ----------
+    matrix
+        Turns the coefficients of `columns` into the user's.
+    """
+
+    whole: DomainEstimates
+    weighting: Weighting
+    columns: Columns
+    response: Number
+    family: str
+    matrix: Floats
+
+    def _block(self, solver: Solver, tables: Tables) -> Block:
+        weight = cast(Curve, self.weighting(solver).curve)
+        with solver.holding(lambda: tables):
+            return solver.solve(Regression(self.columns, self.response, self.family, weight))[0]
+
+    def _values(self, solver: Solver, tables: Tables) -> Floats:
+        return self._block(solver, tables).theta @ self.matrix.T
+
+    def spread(self, variance: Variance, keys: RowKeys) -> tuple[Spread, Mask]:
+        """The (terms,) coefficients, and which are infinite. `keys` tell their rows apart."""
+        solution, view = self.whole.solution, self.whole.view
+        solver = solution.solver
+        block = self._block(solver, view.tables)
+        root, value = solver.roots[block.equations], (block.theta @ self.matrix.T)[0]
+        infinite = self.matrix[:, root.drifting[0]].any(axis=1)
+        value = np.where(infinite, np.nan, value)
+
+        def parts(corrected: bool) -> Parts:
+            weight, sandwich = self.weighting(solver).weight, solution.sandwich(view)
+            with solver.holding(lambda: view.tables):
+                return sandwich.of_coefficients(block, self.matrix, weight, corrected)
+
+        if isinstance(variance, NoVariance):
+            found = Spread(value, *np.full((3, value.size), np.nan))
+        elif isinstance(variance, Analytic):
+            sample, reference, degrees = parts(variance.small_sample)
+            found = Spread(value, sample + reference, sample, reference, degrees=degrees)
+        elif isinstance(variance, Resampled):
+            replicated = variance.replicator(solution).run(self._values, view, keys, further=True)
+            found = from_replicates(variance, self.whole, value, replicated, parts)
+        else:
+            # Any other variance knows totals, and a coefficient varies as its influence's does.
+            jacobian = (ridged(root.jacobian) if root.drifting.any() else root.jacobian)[0]
+            slopes = np.linalg.solve(jacobian.T, self.matrix.T).T
+            rows = cast("list[Response]", list(map(partial(_Influence, block), slopes)))
+            own = variance.spread(self.whole, Each("total", rows))
+            found = Spread(value, *(x[:, 0] for x in (own.variance, own.sample, own.reference)))
+        return replace(found, variance=found.variance + 0 * value), infinite
