@@ -255,6 +255,8 @@ class Totals:
 
     rescale = False
     _kind: Literal["totals", "means", "shares"] = "totals"
+    #: The size as it was given, which `size` is not if the margins gave it.
+    given_size: float | None = None
     #: The warnings of their making, which every fit to them lists as its own.
     _notices: tuple[Notice, ...] = ()
 
@@ -267,7 +269,8 @@ class Totals:
         self.size, self.rescale = None if size is None else float(size), rescale
         self._unit = 1.0 if self._kind == "totals" else self.size or 1.0
         self._given = forms.held(totals)
-        if not self.lazy:
+        self.given_size = self.size
+        if not self.lazy and not forms.repeats(self._given):
             with gathering() as notices:
                 self.size, self._kind = self.scale_of(forms.read(self._given))
             self._notices = tuple(notices)
