@@ -51,6 +51,7 @@ def frames(coarse):
         rows.with_columns(exact, own, times=1 + (z > 1))
         .join(people, on="z", maintain_order="left")
         .with_row_index("id")
+        .with_columns(home=pl.col("id") // 3)
         for rows, own in ((world.sample, pull + 0.6), (world.rows, pull * 2))
     )
 
@@ -125,7 +126,10 @@ class Disguise:
             sample, rows = sample.filter(pl.col("g") != "c"), rows.filter(pl.col("g") != "a")
             options |= {"unlisted": "keep", "empty": "skip"}
         sample, rows = self.frame(sample, 0), self.frame(rows, 1)
-        reference = pn.Survey(rows, weights=new["d"], strata=new["stratum"], clusters=new["psu"])
+        design = {"weights": new["d"], "strata": new["stratum"], "clusters": new["psu"]}
+        if setup == "clusters":
+            design["calibrated"], options["clusters"] = self.terms("g + flag"), new["home"]
+        reference = pn.Survey(rows, **design)
         terms = getattr(entry, "terms", TERMS)
         if setup == "bootstrap":
             options["variance"] = pn.Bootstrap(3)
@@ -217,6 +221,7 @@ def numbers(result, *names):
 RESULTS = {
     "mean": lambda d, fit, rows: d.restored(fit.mean()),
     "mean by": lambda d, fit, rows: d.grouped(fit.mean),
+    "details": lambda d, fit, rows: d.grouped(partial(fit.mean, details=True)),
     "total by": lambda d, fit, rows: d.grouped(fit.total),
     "proportion": lambda d, fit, rows: d.grouped(fit.proportion, d.columns["party"], level="party"),
     "quantile": lambda d, fit, rows: d.grouped(fit.quantile, 0.4),
@@ -232,9 +237,19 @@ RESULTS = {
     "replicates": lambda d, fit, rows: numbers(fit.replicates(), "replicate", "estimate"),
     "replicate_weights": lambda d, fit, rows: d.rows(fit.replicate_weights(ADDED)),
 }
-SETUPS = ["survey", "bootstrap", "population", "totals", "cross", "bare cross", "poll", "holes"]
+SETUPS = [
+    "survey",
+    "bootstrap",
+    "population",
+    "totals",
+    "cross",
+    "bare cross",
+    "poll",
+    "holes",
+    "clusters",
+]
 #: Setups that few estimators take, so that a short run would seldom draw them.
-ALWAYS = [("calibrate", "holes"), ("trimmed", "poll")]
+ALWAYS = [("calibrate", "holes"), ("trimmed", "poll"), ("doubly_robust", "clusters")]
 
 
 @cache
