@@ -33,6 +33,8 @@ from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife, MiniBoots
 from polars_nonprob.options.weighting import Classes, Kernel, Membership, Trim, TwoArm
 from polars_nonprob.results.comparison import compare, plot_comparison
 from polars_nonprob.results.fit import Fit
+from polars_nonprob.results.tables.questions import multiple, net
+from polars_nonprob.results.tables.wide import wide
 
 _namespace.register(
     calibrate,
@@ -91,6 +93,8 @@ __all__ = [
     "ipw",
     "mass_impute",
     "mrp",
+    "multiple",
+    "net",
     "nonignorable",
     "number",
     "plot_comparison",
@@ -98,4 +102,5 @@ __all__ = [
     "spline",
     "two_arm",
     "weighted",
+    "wide",
 ]
