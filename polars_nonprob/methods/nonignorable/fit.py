@@ -11,7 +11,7 @@ from polars_nonprob.errors import OptionError
 from polars_nonprob.options.variance import Interval
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.fit.base import FrameT
-from polars_nonprob.results.fit.saving import Unseen
+from polars_nonprob.results.saved.model import Unseen
 
 if TYPE_CHECKING:
     from polars_nonprob.methods.nonignorable.estimator import Nonignorable

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -53,7 +54,21 @@ def compared_view(solution: Solution, terms: Terms) -> View:
     return solution.data.view(dict.fromkeys(solution.data.inputs.given, terms.variables))
 
 
+class Comparison(NamedTuple):
+    """The numeric columns of the table, for all of a layout's but its first, and their SDs."""
+
+    layout: Layout
+    columns: dict[str, Floats]
+    spread: Floats
+
+
 def _build(terms: Terms, solution: Solution) -> pl.DataFrame:
+    found = compared(terms, solution)
+    return pl.DataFrame({"term": found.layout.names[1:], **found.columns})
+
+
+def compared(terms: Terms, solution: Solution) -> Comparison:
+    """Compare the sources on some terms."""
     view = compared_view(solution, terms)
     layout = solution.data.layout(terms, view, every_level=True)
     conversion = to_user(layout)
@@ -80,7 +95,7 @@ def _build(terms: Terms, solution: Solution) -> pl.DataFrame:
         (after - reference) / spread,
         ((total * after - size * reference) * scale + (total - size) * shift) / unit,
     )
-    return pl.DataFrame({"term": layout.names[1:], **dict(zip(_NUMBERS, numbers, strict=True))})
+    return Comparison(layout, dict(zip(_NUMBERS, numbers, strict=True)), spread * scale)
 
 
 def _moments(table: Table, layout: Layout, weight: Curve | None) -> tuple[float, Floats, Floats]:

@@ -10,7 +10,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import polars as pl
 
@@ -22,12 +22,11 @@ from polars_nonprob.results.fit.base import FrameT, MeanOrTotal
 from polars_nonprob.results.fit.diagnostics import DiagnosticMethods
 from polars_nonprob.results.fit.pooled import PooledMethods
 from polars_nonprob.results.fit.reporting import ReportMethods
-from polars_nonprob.results.fit.saving import SavingMethods, Unseen
+from polars_nonprob.results.fit.saving import SavingMethods
 from polars_nonprob.results.fit.sensitivity import SensitivityMethods
 from polars_nonprob.results.fit.tables import TableMethods
 from polars_nonprob.results.fit.weighting import WeightingMethods
-
-Scale = Literal["population", "mean"]
+from polars_nonprob.results.saved.model import Scale, Unseen
 
 
 class Fit(

@@ -45,7 +45,8 @@ def require_free(names: Mapping[str, str], schema: Schema, where: str) -> None:
             )
 
 
-def _distinct(outputs: Sequence[tuple[str, str]]) -> dict[str, str]:
+def distinct(outputs: Sequence[tuple[str, str]]) -> dict[str, str]:
+    """The names of new columns with the arguments that set them. The names must differ."""
     if len(names := dict(outputs)) < len(outputs):
         repeated = listing(name for name, _ in outputs)
         raise OptionError(f"The new columns {repeated} need different names. Set them with name=.")
@@ -148,7 +149,9 @@ def attach(
 def weight_outputs(analysis: Analysis, name: str, propensity: str | None, result: str) -> list[str]:
     """The names of the columns that weighting adds to the sample."""
     require_weights(analysis, result)
-    outputs = _distinct([*_propensity_output(analysis, propensity), (name, "name")])
+    outputs = distinct(
+        [*propensity_output(bool(analysis.propensities), propensity), (name, "name")]
+    )
     require_free(outputs, analysis.inputs.schemas["sample"], "sample")
     return list(outputs)
 
@@ -166,7 +169,7 @@ def weighing(mean: bool, solution: Solution) -> Compute:
     assert weight is not None
     if (unit := solution.weight_unit(mean=mean)) != 1:
         weight = Scaled(weight, 1 / unit)
-    return partial(_weights, weight, _inverse_propensity(solution))
+    return partial(_weights, weight, inverse_propensity(solution))
 
 
 def _weights(weight: Curve, inverse: list[Curve], chunk: Chunk) -> list[Floats]:
@@ -174,21 +177,33 @@ def _weights(weight: Curve, inverse: list[Curve], chunk: Chunk) -> list[Floats]:
     return [*(1 / curve.at(chunk).value[0] for curve in inverse), carried[0]]
 
 
-def _propensity_output(analysis: Analysis, name: str | None) -> list[tuple[str, str]]:
-    if analysis.propensities:
+def propensity_output(offered: bool, name: str | None) -> list[tuple[str, str]]:
+    """The name of the propensity's column, if there is one."""
+    if offered:
         return [(name or "propensity", "propensity")]
     if name is not None:
         raise OptionError(f"propensity={name!r} does not apply: this fit has no propensity.")
     return []
 
 
-def _inverse_propensity(solution: Solution) -> list[Curve]:
+def inverse_propensity(solution: Solution) -> list[Curve]:
+    """1/π, if the fit has one. It is NaN if the population's size is unknown."""
     curve = solution.inverse_propensity
     return [] if curve is None else [curve if solution.data.size_known else Constant(np.nan)]
 
 
-def _target_outputs(analysis: Analysis, name: Names) -> list[tuple[str, str]]:
-    targets = [target.name for target in analysis.inputs.targets]
+def prediction_outputs(
+    has_propensity: bool, targets: Sequence[str], name: Names, propensity: str | None
+) -> dict[str, str]:
+    """The columns that `predict` adds, for the `targets` that are predicted."""
+    if not targets and name is not None:
+        raise OptionError(f"name={name!r} does not apply: this fit predicts no target.")
+    return distinct(
+        [*propensity_output(has_propensity, propensity), *_target_outputs(targets, name)]
+    )
+
+
+def _target_outputs(targets: Sequence[str], name: Names) -> list[tuple[str, str]]:
     if name is None or isinstance(name, str):
         return [((name or "{target}").replace("{target}", t), "name") for t in targets]
     if unknown := [key for key in name if key not in targets]:
@@ -213,7 +228,7 @@ def imputed(analysis: Analysis, name: Names) -> Frame:
         curves = _predictions(solution, "imputed()")
         return lambda chunk: [curve.at(chunk).value[0] for curve in curves]
 
-    outputs = _distinct(_target_outputs(analysis, name))
+    outputs = distinct(_target_outputs([y.name for y in analysis.inputs.targets], name))
     return attach(analysis, "reference", outputs, prepare)
 
 
@@ -238,18 +253,16 @@ def predict(
         )
     if analysis.propensities:
         require_weights(analysis, "predict()")
-    if not analysis.predictions and name is not None:
-        raise OptionError(f"name={name!r} does not apply: this fit predicts no target.")
+    targets = [target.name for target in inputs.targets] if analysis.predictions else []
+    outputs = prediction_outputs(bool(analysis.propensities), targets, name, propensity)
     schema = schema_of(frame := as_frame(frame, "frame"), "frame")
     for variable in inputs.covariates:
         fitted = kind_of(variable.dtype(inputs.schemas["sample"], "sample"))
         require_kind(variable, fitted, variable.dtype(schema, "frame"))
     query = model_query(inputs, "reference", schema)
-    outputs = _propensity_output(analysis, propensity)
-    outputs += _target_outputs(analysis, name) if analysis.predictions else []
 
     def prepare(solution: Solution) -> Compute:
-        inverse = _inverse_propensity(solution)
+        inverse = inverse_propensity(solution)
         curves = _predictions(solution, "predict()") if analysis.predictions else []
 
         def compute(chunk: Chunk) -> list[Floats]:
@@ -265,6 +278,6 @@ def predict(
     return attach(
         analysis,
         NewRows(frame.lazy() if isinstance(frame, Partitions) else frame.clone(), query, lenient),
-        _distinct(outputs),
+        outputs,
         prepare,
     )

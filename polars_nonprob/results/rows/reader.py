@@ -14,9 +14,8 @@ from polars_nonprob.data import labels
 from polars_nonprob.data.changes import Baseline, changed
 from polars_nonprob.data.covariates import Covariate, Factor
 from polars_nonprob.data.dataset import Dataset
-from polars_nonprob.data.deferral import project
+from polars_nonprob.data.deferral import batches_of, project
 from polars_nonprob.data.digest import Digest
-from polars_nonprob.data.origin import read_batches
 from polars_nonprob.data.query import BLANK, Query, transient_chunk
 from polars_nonprob.data.table import CHUNK_ROWS, Chunk
 from polars_nonprob.data.threads import on_foreign_thread, ordered
@@ -81,24 +80,14 @@ class RowReader:
         # Otherwise a blank row is null in some required field, which leaves it out.
         flagged = self.nulls == "indicator" or not self.query.required or not self.fitted
         read = [*self.query.expressions(), *([self.query.blank(everywhere=True)] * flagged)]
-        own = [column(name).alias(f"own{k}") for k, name in enumerate(names)]
-        selected = frame.lazy().select(*read, *own)
-        if isinstance(frame, pl.LazyFrame):
-            batches = read_batches(selected, self._where)
-        else:
-            try:
-                batches = selected.collect(engine="in-memory").iter_slices(CHUNK_ROWS)
-            except pl.exceptions.PolarsError as error:
-                raise unreadable(error, self._where) from error
+        batches = selected_batches(frame, read, names, self._where)
         # The work includes Polars' own, which must stay on a thread of Polars that asks for it.
         return (map if on_foreign_thread() else ordered)(partial(self._apply, names, work), batches)
 
     def _apply(
         self, names: Sequence[str], work: Callable[[Batch], _Value], read: pl.DataFrame
     ) -> tuple[_Value, Floats]:
-        rows = project(read, read.columns[read.width - len(names) :])
-        if names:
-            rows.columns = list(names)
+        rows = own_columns(read, names)
         with np.errstate(all="ignore"):
             batch, sums = Batch(rows, *self._usable(read)), np.zeros(0)
             if self.digest is not None:
@@ -109,7 +98,7 @@ class RowReader:
         query = self.query
         chunk, kept = transient_chunk(query, batch), np.ones(batch.height, bool)
         columns = {name: batch.get_column(str(i)) for i, name in enumerate(query.variables)}
-        nulls = {name: _nulls(series) for name, series in columns.items()}
+        nulls = {name: is_missing(series) for name, series in columns.items()}
         for name in query.required:
             kept &= ~nulls[name]
         counted, strict = chunk.count[0] > 0, not self.fitted and self.nulls == "error"
@@ -199,7 +188,31 @@ class RowSource:
             self.baseline.require_sums(np.sum(digests, axis=0) if digests else np.zeros(1))
 
 
-def _nulls(series: pl.Series) -> Mask:
+def selected_batches(
+    frame: Frame, read: Sequence[pl.Expr], names: Sequence[str], where: str, rows: int = CHUNK_ROWS
+) -> Iterator[pl.DataFrame]:
+    """Batches of some expressions, followed by what `own_columns` gives for `names`."""
+    own = [column(name).alias(f"own{k}") for k, name in enumerate(names)]
+    selected = frame.lazy().select(*read, *own)
+    try:
+        if isinstance(frame, pl.LazyFrame):
+            yield from batches_of(selected, rows)
+        else:
+            yield from selected.collect(engine="in-memory").iter_slices(rows)
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise unreadable(error, where) from error
+
+
+def own_columns(batch: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """The frame's own columns in one of these batches."""
+    rows = project(batch, batch.columns[batch.width - len(names) :])
+    if names:
+        rows.columns = list(names)
+    return rows
+
+
+def is_missing(series: pl.Series) -> Mask:
+    """Where a column is null or NaN."""
     return np.isnan(series.to_numpy()) if series.dtype.is_float() else series.is_null().to_numpy()
 
 

@@ -1,0 +1,1 @@
+"""Saved models: the file that ``docs/saving.md`` defines, and what is made of it."""
