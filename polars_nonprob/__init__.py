@@ -33,6 +33,7 @@ from polars_nonprob.options.variance import BRR, Bootstrap, Jackknife, MiniBoots
 from polars_nonprob.options.weighting import Classes, Kernel, Membership, Trim, TwoArm
 from polars_nonprob.results.comparison import compare, plot_comparison
 from polars_nonprob.results.fit import Fit
+from polars_nonprob.results.saved.model import Model, load
 from polars_nonprob.results.tables.questions import multiple, net
 from polars_nonprob.results.tables.wide import wide
 
@@ -67,6 +68,7 @@ __all__ = [
     "Membership",
     "MiniBootstrap",
     "MissingExtraError",
+    "Model",
     "MrpFit",
     "NonignorableFit",
     "NonprobError",
@@ -91,6 +93,7 @@ __all__ = [
     "heckman",
     "interaction",
     "ipw",
+    "load",
     "mass_impute",
     "mrp",
     "multiple",
