@@ -27,8 +27,8 @@ def compare(
 ) -> FrameT:
     """Stack the means of several fits, with their names in a first column ``fit``.
 
-    The result is lazy if any of the fits is. `by`, `level`, `interval` and `details` are as in
-    `Fit.mean`.
+    The groups of ``over=`` come next, and are null for a fit without them. The result is lazy if
+    any of the fits is. `by`, `level`, `interval` and `details` are as in `Fit.mean`.
     """
     if (
         not isinstance(fits, Mapping)
@@ -39,9 +39,16 @@ def compare(
     frames: list[Frame] = [
         fit.mean(by=by, level=level, interval=interval, details=details) for fit in fits.values()
     ]
-    if "fit" in frames[0].collect_schema():
-        raise OptionError("by='fit' has the name of a column of the result. Use .alias() on it.")
-    named = [
+    if any("fit" in frame.collect_schema() for frame in frames):
+        raise OptionError(
+            "by='fit' or over='fit' has the name of a column of the result. Use .alias() on it."
+        )
+    types = [
+        (frame.collect_schema(), fit._over)
+        for frame, fit in zip(frames, fits.values(), strict=True)
+    ]
+    keys = {"fit": pl.String(), **{name: schema[name] for schema, over in types for name in over}}
+    named = [pl.LazyFrame(schema=keys)] + [
         f.lazy().select(pl.lit(str(name)).alias("fit"), pl.all())
         for name, f in zip(fits, frames, strict=True)
     ]

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
+import polars as pl
+
+from polars_nonprob.data.labels import label
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.errors import listing
 from polars_nonprob.results.analysis import Analysis
@@ -12,6 +15,15 @@ from polars_nonprob.results.diagnostics.summary import options
 
 _PENDING = "No estimates yet: mean() gives them, and they then show here."
 _HEADER = ("target", "estimate", "se", "interval", "unweighted")
+_MOST_ROWS = 20
+
+
+class Over(NamedTuple):
+    """What a fit by group shows besides: its keys, further facts, and its latest means."""
+
+    keys: list[str]
+    facts: dict[str, str]
+    shown: tuple[float, pl.DataFrame] | None
 
 
 def _written(terms: Terms) -> str:
@@ -25,7 +37,7 @@ def _written(terms: Terms) -> str:
     return (" + ".join(names[:12]) or "1") + more + ("" if terms.intercept else " - 1")
 
 
-def _facts(analysis: Analysis) -> dict[str, str]:
+def _facts(analysis: Analysis, over: Over | None) -> dict[str, str]:
     inputs, chosen = analysis.inputs, options(analysis)
     facts = {"target": listing(target.name for target in inputs.targets).replace("'", "") or "none"}
     facts |= {argument: _written(terms) for argument, terms in inputs.resolved.items()}
@@ -39,34 +51,39 @@ def _facts(analysis: Analysis) -> dict[str, str]:
         size = solution.data.size
         whole = f"{size['reference']:,.0f}" if solution.data.size_known else "an unknown number"
         facts["size"] = f"{size['sample']:,.0f} in the sample, {whole} in the population"
-    return facts
+    return facts | (over.facts if over else {})
 
 
-def _rows(analysis: Analysis) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+def _rows(analysis: Analysis, over: Over | None) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
     def text(value: float | None) -> str:
         return "" if value is None else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:#.4g}"
 
-    if analysis.shown is None:
+    keys, shown = (over.keys, over.shown) if over else ([], analysis.shown)
+    if shown is None:
         return _HEADER, []
-    level, frame = analysis.shown
+    level, frame = shown
+    names = [*keys, "target", "estimate", "se", "ci_lower", "ci_upper", "naive"]
     rows: list[tuple[str, ...]] = [
         (
+            *map(label, group),
             target,
             text(estimate),
             text(se),
             f"{text(low)} to {text(high)}" if se is not None else "",
             text(naive),
         )
-        for target, estimate, se, low, high, naive in frame.select(
-            "target", "estimate", "se", "ci_lower", "ci_upper", "naive"
-        ).rows()[:20]
+        for *group, target, estimate, se, low, high, naive in (
+            map(row.__getitem__, names) for row in frame.head(_MOST_ROWS).rows(named=True)
+        )
     ]
-    return (*_HEADER[:3], f"{level * 100:g}% interval", _HEADER[4]), rows
+    if frame.height > _MOST_ROWS:
+        rows.append(("...", *[""] * (len(rows[0]) - 1)))
+    return (*keys, *_HEADER[:3], f"{level * 100:g}% interval", _HEADER[4]), rows
 
 
-def as_text(analysis: Analysis) -> str:
+def as_text(analysis: Analysis, over: Over | None = None) -> str:
     """The fit's settings, and its means once they have been computed."""
-    facts, (header, rows) = _facts(analysis), _rows(analysis)
+    facts, (header, rows) = _facts(analysis, over), _rows(analysis, over)
     width = max(map(len, facts))
     lines = [
         f"{analysis.estimator.name} fit",
@@ -78,7 +95,7 @@ def as_text(analysis: Analysis) -> str:
     return "\n".join(lines + (table if rows else [f"  {_PENDING}"]))
 
 
-def as_html(analysis: Analysis) -> str:
+def as_html(analysis: Analysis, over: Over | None = None) -> str:
     """`as_text` for notebooks."""
 
     def cell(tag: str, text: str, side: str) -> str:
@@ -91,9 +108,9 @@ def as_html(analysis: Analysis) -> str:
             + "</tr>"
         )
 
-    facts = _facts(analysis).items()
+    facts = _facts(analysis, over).items()
     settings = "".join(f"<tr>{cell('th', k, 'left')}{cell('td', v, 'left')}</tr>" for k, v in facts)
-    header, rows = _rows(analysis)
+    header, rows = _rows(analysis, over)
     estimates = f"<p><em>{_PENDING}</em></p>"
     if rows:
         body = "".join(row("td", texts) for texts in rows)

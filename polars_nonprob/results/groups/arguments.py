@@ -152,6 +152,7 @@ class Call:
             checks.flag("progress", given["progress"])
         own = {"over": fixed, "on_failure": "error", "engine": None, "progress": False}
         parts = {k: self._argument(k, v) for k, v in given.items() if k not in own}
+        self.differs = {name: part.differs for name, part in parts.items()}
         pop_size, reference = parts["pop_size"], parts.get("reference")
         one_size = given["pop_size"] is not None and not pop_size.differs
         if one_size and (reference is None or reference.differs):

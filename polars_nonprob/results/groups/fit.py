@@ -9,24 +9,29 @@ from __future__ import annotations
 
 import functools
 import inspect
+import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polars_nonprob.data.deferral import project
+from polars_nonprob.data.deferral import deferred, project
 from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.variables import Frame, Schema, require_column, schema_of
-from polars_nonprob.errors import InputError, Notice, listing
+from polars_nonprob.errors import InputError, Notice, counted, listing
+from polars_nonprob.options import checks
 from polars_nonprob.results.diagnostics.summary import options
+from polars_nonprob.results.display.text import Over, as_html, as_text
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.groups.arguments import Divided, key_columns
 from polars_nonprob.results.groups.fits import Failure, Groups
 from polars_nonprob.results.groups.held import Held, taken
 from polars_nonprob.results.groups.keys import Split
+from polars_nonprob.results.groups.plots import GroupPlots
 from polars_nonprob.results.groups.results import (
     Asked,
     filled,
@@ -35,6 +40,7 @@ from polars_nonprob.results.groups.results import (
     scattered,
     stacked,
 )
+from polars_nonprob.results.rows.writing import write_files
 
 #: The results that have a row for each target at least.
 _OF_TARGETS = ("mean", "total", "contrast", "pooled", "likelihood_interval")
@@ -90,7 +96,12 @@ class Grouped:
         return of_kind(groups, whole, batches)
 
     def _attached(
-        self, asked: Asked, schema: Schema, held: Held, split: Callable[[], Split]
+        self,
+        asked: Asked,
+        schema: Schema,
+        held: Held,
+        split: Callable[[], Split],
+        lazy: bool = False,
     ) -> Frame:
         """The rows of one of the fit's frames in their order, with what the groups add to them."""
         groups, made = self._groups, set[str]()
@@ -103,6 +114,8 @@ class Grouped:
             made.update(k for p in parts if isinstance(p, pl.DataFrame) for k in p.columns)
             return scattered(groups, held, split(), outputs, parts, names)
 
+        if lazy:
+            return deferred({**keys, **schema}, batches)
         frame = of_kind(groups, {**keys, **schema}, batches)
         if isinstance(frame, pl.DataFrame) and made:
             # Only a lazy result has columns for replicates that no group needs.
@@ -169,7 +182,7 @@ class Grouped:
             return pl.DataFrame(notices, schema, orient="row")
 
         def batches(names: list[str]) -> Iterator[pl.DataFrame]:
-            count = len(groups.each(_nothing))
+            count = groups.solve_quietly()
             shared = list(groups.shared)
             own = ([n for n in groups.notices.get(k, ()) if n not in shared] for k in range(count))
             none = frame([])
@@ -210,12 +223,48 @@ class Grouped:
 
         return of_kind(groups, {**keys, **schema}, batches, [] if own.eager else [given.lazy()])
 
+    def write_weights(
+        self, folder: str | os.PathLike[str], *args: Any, overwrite: bool = False, **options: Any
+    ) -> list[Path]:
+        """Write `weights` to Parquet files in `folder` now, as `Fit.write_weights` does."""
+        checks.flag("overwrite", overwrite)
+        asked, groups = Asked("weights", args, options), self._groups
+        schema = asked.of(groups.call.stand_in).collect_schema()
+        rows = self._attached(asked, schema, groups.call.sample, lambda: groups.found.split, True)
+
+        def write(staging: Path) -> list[Path]:
+            rows.lazy().sink_parquet(path := staging / "part")
+            return [path]
+
+        return write_files(Path(folder), overwrite, schema, groups.upstream, write)
+
+    @property
+    def plot(self) -> GroupPlots:
+        """Altair charts, with a line or a panel for each group. They need the extra ``plot``."""
+        return GroupPlots(self)
+
+    def __repr__(self) -> str:
+        return as_text(self._analysis, self._display())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._analysis, self._display())
+
+    def _display(self) -> Over:
+        groups, facts = self._groups, {"over": ", ".join(self._groups.schema)}
+        if groups.count is not None:
+            facts["over"] += f" ({counted(groups.count, 'group')})"
+        if not groups.strict:
+            facts["on_failure"] = "null"
+        for name in ("pop_size", "reference"):
+            if isinstance(given := self._arguments.get(name), Mapping):
+                facts[name] = f"a dict of {len(given):,} by group"
+            elif name == "reference" and given is not None:
+                split = groups.call.differs[name]
+                facts[name] = f"{given!r}, {'split by group' if split else 'shared'}"
+        return Over(list(groups.schema), facts, groups.shown)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return grouped, (self._function, self._arguments | {"engine": None}, self._groups.state())
-
-
-def _nothing(fit: Any) -> None:
-    """Work that only has the groups solved."""
 
 
 def _predicted(frames: list[Frame], asked: Asked, fit: Any, group: int) -> Any:

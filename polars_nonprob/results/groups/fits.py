@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_nonprob.data.threads import progress_bar
 from polars_nonprob.data.variables import column
-from polars_nonprob.errors import Notice, Notices, gathering, stage, warn
+from polars_nonprob.errors import NonprobWarning, Notice, Notices, gathering, stage, warn
 from polars_nonprob.results.groups.arguments import Call
 from polars_nonprob.results.groups.keys import Keys
 from polars_nonprob.results.groups.members import (
@@ -23,7 +23,7 @@ from polars_nonprob.results.groups.members import (
     attempt,
     run_here,
 )
-from polars_nonprob.results.groups.messages import gathered_error, warn_failed, warn_gathered
+from polars_nonprob.results.groups.messages import failure_notice, gathered_error, gathered_notices
 
 __all__ = ["Failure", "Groups"]
 
@@ -68,6 +68,7 @@ class Groups:
         self._members: list[Member] | None = None
         self._remote: Remote | None = None
         self._pending: dict[int, tuple[Notice, ...]] = {}
+        self._unissued: list[Notice] = []
         self._lock = threading.RLock()
 
     @property
@@ -140,7 +141,11 @@ class Groups:
         """What `work` gives for each group's fit, in the order of `keys`."""
         return self.numbered(partial(_without_number, work))
 
-    def numbered(self, work: Work, most: int | None = None) -> list[Any]:
+    def solve_quietly(self) -> int:
+        """Solve the groups, also where a filter makes warnings errors, and say how many."""
+        return len(self.numbered(_nothing, quietly=True))
+
+    def numbered(self, work: Work, most: int | None = None, quietly: bool = False) -> list[Any]:
         """As `each`, for work that takes the group's number too, and for the first `most` groups.
 
         Errors and warnings name their groups, and come once all groups have had their turn.
@@ -159,15 +164,16 @@ class Groups:
                     for outcome in self._outcomes(work, count):
                         outcomes.append(outcome)
                         advance(1)
-            self.report(dict(enumerate(outcomes)))
+            self._note(dict(enumerate(outcomes)))
+            self._issue(quietly)
             return [outcome.value for outcome in outcomes]
 
     @staticmethod
     def _found_wanting(members: Sequence[Member]) -> bool:
         return any(isinstance(member.arguments, Failure) for member in members)
 
-    def report(self, outcomes: Mapping[int, Outcome]) -> None:
-        """Note and issue the groups' warnings, and raise or report their failures."""
+    def _note(self, outcomes: Mapping[int, Outcome]) -> None:
+        """Note the groups' warnings and failures, or raise the latter."""
         warned, failures = [], {}
         for group, (value, notices) in outcomes.items():
             notices = self._pending.pop(group, ()) + notices
@@ -185,8 +191,19 @@ class Groups:
         if failures and self.strict:
             raise gathered_error(failures, self.found.count)
         if failures:
-            warn_failed(failures, self.found.count)
-        warn_gathered(warned)
+            self._unissued.append(failure_notice(failures, self.found.count))
+        self._unissued += gathered_notices(warned)
+
+    def _issue(self, quietly: bool) -> None:
+        """A warning that a filter makes an error stays, so that no later result passes over it."""
+        notices, self._unissued = list(dict.fromkeys(self._unissued)), []
+        for position, notice in enumerate(notices):
+            try:
+                warn(*notice)
+            except NonprobWarning:
+                self._unissued += [notice] if quietly else notices[position:]
+                if not quietly:
+                    raise
 
     def state(self) -> dict[str, Any]:
         """What a pickle holds besides the call: plain values, frames and the groups' own fits."""
@@ -211,6 +228,10 @@ class Groups:
 
 def _without_number(work: Callable[[Any], _Value], fit: Any, group: int) -> _Value:
     return work(fit)
+
+
+def _nothing(fit: Any, group: int) -> None:
+    """Work that only has the groups solved."""
 
 
 def _itself(fit: Any) -> Any:

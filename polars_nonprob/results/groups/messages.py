@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from polars_nonprob.errors import NonprobError, Notice, WarningKind, counted, warn
+from polars_nonprob.errors import NonprobError, Notice, WarningKind, counted
 from polars_nonprob.results.groups.members import Failure
 
 _MOST_NAMED, _MOST_CAUSES = 5, 3
@@ -25,8 +25,8 @@ def _by_message(messages: Mapping[str, str]) -> dict[str, list[str]]:
     return found
 
 
-def warn_gathered(notices: Iterable[tuple[str, Sequence[Notice]]]) -> None:
-    """Issue one warning for each kind, or several if a group has several of that kind."""
+def gathered_notices(notices: Iterable[tuple[str, Sequence[Notice]]]) -> Iterator[Notice]:
+    """One warning for each kind, or several if a group has several of that kind."""
     alike: dict[tuple[WarningKind, int], dict[str, str]] = {}
     for label, own in notices:
         seen = Counter[str]()
@@ -36,9 +36,10 @@ def warn_gathered(notices: Iterable[tuple[str, Sequence[Notice]]]) -> None:
     for (kind, _), messages in alike.items():
         (label, message), named = next(iter(messages.items())), _named(list(messages))
         if len(set(messages.values())) == 1:
-            warn(kind, f"In {named}: {message}")
+            yield Notice(kind, f"In {named}: {message}")
         else:
-            warn(kind, f"In {named}, such as {label}: {message} warnings() has each group's own.")
+            rest = "warnings() has each group's own."
+            yield Notice(kind, f"In {named}, such as {label}: {message} {rest}")
 
 
 def _causes(failures: Mapping[str, Failure]) -> str:
@@ -56,8 +57,8 @@ def gathered_error(failures: Mapping[str, Failure], groups: int) -> NonprobError
     return kind(_causes(failures) + remedy * (len(failures) < groups))
 
 
-def warn_failed(failures: Mapping[str, Failure], groups: int) -> None:
+def failure_notice(failures: Mapping[str, Failure], groups: int) -> Notice:
     """Say which groups have nulls, and why."""
     verb = "has" if len(failures) == 1 else "have"
     opening = f"{len(failures):,} of {counted(groups, 'group')} failed, and {verb} nulls."
-    warn("failed_group", f"{opening}\n{_causes(failures)}")
+    return Notice("failed_group", f"{opening}\n{_causes(failures)}")
