@@ -204,7 +204,7 @@ def test_errors_name_their_groups(spoiled):
         robust(sample, rows).mean()
     with pytest.raises(pn.InputError, match="In the group wave=4: The sample has nulls"):
         robust(sample.filter(pl.col("wave") != 3), rows).weights()
-    with pytest.raises(pn.ConvergenceError, match=r"In 2 groups \(wave=1; wave=2\)"):
+    with pytest.raises(pn.ConvergenceError, match=r"(?s)wave=1: .*converge.*wave=2: "):
         robust(sample.filter(pl.col("wave") < 3), rows, max_iter=1).mean()
 
 
