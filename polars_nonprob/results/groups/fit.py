@@ -40,6 +40,7 @@ from polars_nonprob.results.groups.results import (
     scattered,
     stacked,
 )
+from polars_nonprob.results.rows.outputs import require_weights
 from polars_nonprob.results.rows.writing import write_files
 
 #: The results that have a row for each target at least.
@@ -228,6 +229,7 @@ class Grouped:
     ) -> list[Path]:
         """Write `weights` to Parquet files in `folder` now, as `Fit.write_weights` does."""
         checks.flag("overwrite", overwrite)
+        require_weights(self._analysis, "write_weights()")
         asked, groups = Asked("weights", args, options), self._groups
         schema = asked.of(groups.call.stand_in).collect_schema()
         rows = self._attached(asked, schema, groups.call.sample, lambda: groups.found.split, True)

@@ -113,11 +113,12 @@ def scattered(
     Rows of a group that failed, or of none, have nulls.
     """
     done = {k: filled(p, outputs) for k, p in enumerate(parts) if isinstance(p, pl.DataFrame)}
-    values = pl.concat([*done.values(), pl.DataFrame(schema=outputs).clear(1)], rechunk=True)
+    none = pl.DataFrame(height=1)
+    values = pl.concat([*done.values(), filled(none, outputs)], rechunk=True)
     place = np.full(split.part.size, values.height - 1)
     if done:
         place[np.concatenate([split.rows(group) for group in done])] = np.arange(values.height - 1)
-    keys, start = pl.concat([groups.keys, groups.keys.clear(1)]), 0
+    keys, start = pl.concat([groups.keys, filled(none, groups.schema)]), 0
     for batch in held.batches([name for name in names if name in held.schema]):
         span = slice(start, start := start + batch.height)
         columns = {series.name: series for series in batch.get_columns()}

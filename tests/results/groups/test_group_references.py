@@ -196,9 +196,10 @@ def test_domains_of_one_survey_can_keep_its_design(waves, r):
     code = """library(survey)
         design <- svydesign(~psu, strata = ~stratum, weights = ~d, data = rows, nest = TRUE)
         SE(svytotal(~factor(wave), design))"""
-    assert (
-        found["se_reference"] / sample.group_by("wave").mean().sort("wave")["y"]
-    ).to_numpy() == (pytest.approx(r(code, rows=rows), rel=1e-7))
+    means = sample.group_by("wave").agg(pl.mean("y")).sort("wave")["y"]
+    assert (found["se_reference"] / means).to_numpy() == (
+        pytest.approx(r(code, rows=rows), rel=1e-7)
+    )
 
 
 def test_an_expression_meets_the_references_columns_or_its_name(waves):
