@@ -1,0 +1,269 @@
+"""Sheets of population figures, in the layouts that people type, as one long frame."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from polars_nonprob.errors import listing
+from polars_nonprob.files.blocks import AMOUNT, Block, blocks_of
+from polars_nonprob.files.grid import Grid, Row, shown
+from polars_nonprob.files.numerals import Numerals, is_number
+from polars_nonprob.files.table import TOTAL
+from polars_nonprob.files.values import decimal_comma, require_computed
+
+_VARIABLE = re.compile(
+    r"(variable|var|margin|question|dimension|demographic|characteristic|factor|attribute|quota"
+    r"|field|column|term)s?( name)?",
+    re.IGNORECASE,
+)
+_LEVEL = re.compile(
+    r"(level|value|answer|response|option|label|code|class|group|subgroup)s?|categor(y|ies)",
+    re.IGNORECASE,
+)
+_ALL = re.compile(r"all\b.*|overall|both( sexes)?|everyone|base|n|population", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _Figure:
+    """One number of the sheet. `groups` has the values of the columns left of its variable."""
+
+    groups: tuple[tuple[str, str], ...]
+    variable: str
+    level: tuple[str, ...]
+    cell: str
+    row: int
+    #: The heading of its column, if that does not say that it holds population figures.
+    doubtful: str | None = None
+    value: float = math.nan
+    percent: bool = False
+
+
+def margins_of(grids: Sequence[Grid]) -> pl.DataFrame:
+    """The columns ``variable``, ``level`` and ``total``, after any that name groups."""
+    request = grids[0].request if len(grids) == 1 else replace(grids[0].request, sheet=None)
+    margins: dict[object, list[_Figure]] = {}
+    for grid in grids:
+        for cells in grid.cells:
+            require_computed(cells, grid)
+        blocks = blocks_of(_in_order(grid))
+        figures = _valued([f for block in blocks for f in _figures(block, grid)], grid)
+        for key, own in itertools.groupby(figures, lambda f: (f.groups, f.variable)):
+            margins.setdefault(key, []).extend(own)
+    if not margins:
+        raise request.error(
+            "no population figures were found. Give each margin its name, and below it a row for "
+            "each level with its count or percentage."
+        )
+    rows = []
+    for own in margins.values():
+        own = _without_totals(_in_one_unit(own))
+        levels = [figure.level for figure in own]
+        if len(set(levels)) < len(levels):
+            again = next(f for k, f in enumerate(own) if f.level in levels[:k])
+            raise request.error(
+                f"{again.variable!r} has a second figure for {':'.join(again.level)!r} in row "
+                f"{again.row}. Keep one, or choose a part of the file with sheet= or cells=."
+            )
+        if own[0].doubtful and not _is_whole(math.fsum(figure.value for figure in own)):
+            raise request.error(
+                f"{own[0].doubtful!r} may not hold population figures of {own[0].variable!r}. If "
+                f"it does, pass amount={own[0].doubtful!r}."
+            )
+        rows += [
+            dict(f.groups)
+            | {"variable": f.variable, "level": ":".join(f.level) or None, "total": f.value}
+            for f in own
+        ]
+    if len({tuple(row) for row in rows}) > 1:
+        raise request.error("only some margins are by group. Choose some with sheet= or cells=.")
+    return pl.DataFrame(rows, dict.fromkeys(rows[0], pl.String) | {"total": pl.Float64})
+
+
+def _in_order(grid: Grid) -> Grid:
+    """A long table may have its three columns in any order."""
+    if grid.cells.width == 3:
+        for row in grid.listed(0, 10):
+            names = [cell.casefold() for cell in row.cells.values()]
+            if len(names) == 3 and {"variable", "level"} < set(names):
+                order = sorted(range(3), key=lambda k: {"variable": 0, "level": 1}.get(names[k], 2))
+                cells = {str(k): grid.cells.to_series(place) for k, place in enumerate(order)}
+                return replace(grid, cells=pl.DataFrame(cells))
+    return grid
+
+
+def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
+    labels, amounts = _columns(block)
+    names = [block.name(place) for place in labels]
+    corner = re.split(r"\s*[\\/×]\s*|\s+(?:x|by)\s+", names[0] or "") if len(labels) == 1 else []
+    wanted = grid.request.amount
+    if len(amounts) > 1 and len(corner) == 2 and wanted is None:
+        for row, place in itertools.product(block.rows, amounts):
+            level = (shown(row.first), block.name(place) or "")
+            yield _Figure((), ":".join(corner), level, _cell(row, place, grid), row.number)
+        return
+    chosen = [place for place in amounts if wanted in (None, block.name(place))]
+    if len(chosen) != 1:
+        found = [block.name(place) for place in amounts]
+        raise grid.request.error(
+            f"the rows from {block.rows[0].number} have figures under {listing(found)}. Choose "
+            f"with amount={found[-1]!r}. If the columns are the levels of a cross, name both "
+            "variables in the corner, as in 'age / sex'."
+        )
+    (amount,) = chosen
+    keys = _filled(block.rows, labels)
+    split = _variable_column(names, keys)
+    heading = block.name(amount)
+    doubtful = None if wanted or len(labels) < 2 or AMOUNT.search(heading or "%") else heading
+    for row, key in zip(block.rows, keys, strict=True):
+        cell = _cell(row, amount, grid)
+        if split is not None:
+            if key[split] is None or TOTAL.fullmatch(key[split] or ""):
+                continue
+            groups = tuple((names[k] or f"column_{k + 1}", key[k] or "") for k in range(split))
+            level = tuple(part for part in key[split + 1 : split + 2] if part is not None)
+            yield _Figure(groups, _bare(key[split] or ""), level, cell, row.number)
+        else:
+            variable = _variable(block, names, grid)
+            level = tuple(part or "" for part in key)
+            yield _Figure((), variable, level, cell, row.number, doubtful)
+
+
+def _columns(block: Block) -> tuple[list[int], list[int]]:
+    """The places of the labels and of the figures. Numbers label only what nothing else does."""
+    places = sorted({place for row in block.rows for place in row.cells})
+    numeric = [
+        place
+        for place in places
+        if 2 * sum(is_number(row.cells.get(place, "")) for row in block.rows)
+        > sum(place in row.cells for row in block.rows)
+    ]
+    last, labels = (numeric or places)[-1], list[int]()
+    for place in (place for place in places if place < last):
+        keys = _filled(block.rows, labels)
+        coded = _LEVEL.fullmatch(block.name(place) or "") and len(labels) < 2
+        if place not in numeric or not labels or coded or len(set(keys)) < len(keys):
+            labels.append(place)
+    return labels, [place for place in numeric or [last] if place not in labels]
+
+
+def _filled(rows: Sequence[Row], labels: Sequence[int]) -> list[tuple[str | None, ...]]:
+    """The labels of each row. Blank ones at its start repeat those above."""
+    keys: list[tuple[str | None, ...]] = []
+    for row in rows:
+        own = [shown(row.cells[place]) if place in row.cells else None for place in labels]
+        start = next((k for k, label in enumerate(own) if label is not None), len(own))
+        above = list(keys[-1]) if keys else own
+        # A row with only a figure is the sum of those above.
+        own = (
+            [*above[:-1], "Total"] if own and start == len(own) else [*above[:start], *own[start:]]
+        )
+        keys.append(tuple(own))
+    return keys
+
+
+def _variable_column(
+    names: Sequence[str | None], keys: Sequence[Sequence[str | None]]
+) -> int | None:
+    """Which label is a variable's name, if the rows have one and are not the cells of a cross."""
+    if len(names) < 2:
+        return None
+    for k, name in enumerate(names[:-1]):
+        if _VARIABLE.fullmatch(name or ""):
+            return k
+    if len(names) > 2:
+        return None
+    if names[0] is None or names[1] is None or all(_LEVEL.fullmatch(n or "") for n in names):
+        return 0
+    # In a cross the second variable's levels come again. A code and its label come once each.
+    own = [key for key in keys if not TOTAL.fullmatch(key[1] or "")]
+    firsts, seconds = {key[0] for key in own}, {key[1] for key in own}
+    return (
+        0 if len(firsts) < len(own) and len(seconds) > 0.75 * len(own) and _generic(names) else None
+    )
+
+
+def _generic(names: Sequence[str | None]) -> bool:
+    return any(_LEVEL.fullmatch(name or "") for name in names) or (names[0] or "").casefold() in (
+        *("merkmal", "variabele", "zmienna", "variabile", "variável", "caractéristique"),
+    )
+
+
+def _variable(block: Block, names: Sequence[str | None], grid: Grid) -> str:
+    """The name of a margin: over its levels, above its rows, or else that of its sheet."""
+    if len(names) > 1 and all(names):
+        return ":".join(_bare(name or "") for name in names)
+    own = names[0] if len(names) == 1 else None
+    generic = own is None or _LEVEL.fullmatch(own) or _VARIABLE.fullmatch(own)
+    name = block.heading if block.headed_below or generic else own
+    name = name or (grid.request.sheet if generic else own) or own
+    if not isinstance(name, str) or len(names) != 1:
+        raise grid.request.error(
+            f"the figures from row {block.rows[0].number} have no variable's name. Write it above "
+            "their levels."
+        )
+    return _bare(name)
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"\s*(\(%\)|%|:)$", "", name) or name
+
+
+def _cell(row: Row, place: int, grid: Grid) -> str:
+    cell = row.cells.get(place, "")
+    if not is_number(cell):
+        raise grid.request.error(
+            f"{grid.unit} {row.number}, {row}, has {repr(shown(cell)) if cell else 'nothing'} "
+            f"where a figure should be. Write a number, or pass skip_rows=[{row.number}]."
+        )
+    return cell
+
+
+def _valued(figures: Sequence[_Figure], grid: Grid) -> list[_Figure]:
+    numerals = Numerals.of(pl.Series([figure.cell for figure in figures], dtype=pl.String))
+    values = numerals.values(decimal_comma({"the figures": numerals}, grid))
+    return [
+        replace(figure, value=value, percent=percent)
+        for figure, value, percent in zip(figures, values, numerals.percent, strict=True)
+    ]
+
+
+def _in_one_unit(figures: list[_Figure]) -> list[_Figure]:
+    """Where only some figures have a percent sign, the others are percentages or fractions."""
+    if not any(figure.percent for figure in figures):
+        return figures
+    scaled = [f if f.percent else replace(f, value=f.value / 100) for f in figures]
+
+    def gap(own: list[_Figure]) -> float:
+        return abs(math.fsum(f.value for f in own if not _is_total(f)) - 1)
+
+    return min(figures, scaled, key=gap)
+
+
+def _is_total(figure: _Figure) -> bool:
+    return any(TOTAL.fullmatch(part) for part in figure.level)
+
+
+def _without_totals(figures: list[_Figure]) -> list[_Figure]:
+    """Leave out totals by their name, and rows such as "All" where the others add up to them."""
+    kept = [figure for figure in figures if not _is_total(figure)] or figures
+    rest = [figure for figure in kept if not any(map(_ALL.fullmatch, figure.level))]
+    if len(rest) == len(kept) - 1 and len(rest) > 1:
+        total = math.fsum(figure.value for figure in rest)
+        whole = math.fsum(figure.value for figure in kept) - total
+        both = _is_whole(total + whole) and not _is_whole(total)
+        if (abs(total - whole) <= 0.02 * whole and not both) or (
+            _is_whole(total) and whole >= total
+        ):
+            return rest
+    return kept
+
+
+def _is_whole(total: float) -> bool:
+    """Whether shares with this sum are all of a population."""
+    return abs(total - 1) <= 0.02 or abs(total - 100) <= 2
