@@ -14,6 +14,7 @@ from polars_nonprob.data.profile import Profile
 from polars_nonprob.data.query import BLANK, Query
 from polars_nonprob.data.references import Survey
 from polars_nonprob.data.scan import Scanned, Scanner, scan
+from polars_nonprob.data.sharing import Shared
 from polars_nonprob.data.survey_margins import margin_expressions
 from polars_nonprob.data.table import Table
 from polars_nonprob.data.terms import Terms
@@ -48,12 +49,18 @@ class Reading:
 class Source:
     """The rows of the sample or of a population."""
 
+    #: What other fits have read of the same rows.
+    shared: Shared | None = None
+
     def __init__(self, origin: Origin, query: Query, progress: bool | None) -> None:
         self.origin, self.query, self.progress = origin, replace(query, kept=origin.kept), progress
 
     def read(self, extra: Sequence[Variable] = ()) -> Reading:
         """Run the query, with `extra` variables, and refuse values that can never be used."""
-        reading = self._read(self.query.adding(extra))
+        query = self.query.adding(extra)
+        reading = (
+            self._read(query) if self.shared is None else self.shared.reading(query, self._read)
+        )
         _require_finite(reading.query, reading.profile)
         return reading
 

@@ -60,17 +60,19 @@ class Store:
     The temporary file has no name, so the system removes it however the process ends.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, base: Store | None = None) -> None:
+        """What `base` holds is found here too."""
+        self._base = base
         self._items: dict[Hashable, Any] = {}
         self._holdings = _Holdings()
         self._lock = threading.Lock()
         weakref.finalize(self, self._holdings.release)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _filled, ({key: self.get(key) for key in list(self._items)},)
+        return _filled, ({key: self.get(key) for key in list(self._items)}, self._base)
 
     def __contains__(self, key: Hashable) -> bool:
-        return key in self._items
+        return key in self._items or (self._base is not None and key in self._base)
 
     @property
     def size(self) -> int:
@@ -89,7 +91,9 @@ class Store:
         Its `size` saves measuring it. A size of 0 keeps it in memory in any case.
         """
         parts = None
-        if size is None:
+        if size is None and isinstance(value, np.ndarray):
+            size = value.nbytes
+        elif size is None:
             parts = _taken_apart(value)
             size = len(parts[0]) + sum(view.nbytes for view in parts[1])
         with self._lock:
@@ -103,6 +107,8 @@ class Store:
 
     def get(self, key: Hashable) -> Any:
         """The value put under `key`."""
+        if self._base is not None and key not in self._items:
+            return self._base.get(key)
         item = self._items[key]
         if not isinstance(item, _Spilled):
             return item
@@ -143,8 +149,8 @@ def _taken_apart(value: Any) -> tuple[bytes, list[memoryview]]:
     return header, [buffer.raw() for buffer in buffers]
 
 
-def _filled(items: dict[Hashable, Any]) -> Store:
-    store = Store()
+def _filled(items: dict[Hashable, Any], base: Store | None = None) -> Store:
+    store = Store(base)
     for key, value in items.items():
         store.put(key, value)
     return store

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeGuard, TypeVar, runtime_checkable
 
 from polars_nonprob.models.curves import Curve, Response
 from polars_nonprob.solve.equations import Block
@@ -22,9 +22,19 @@ class Model:
     """Marks a frozen dataclass that `offering` looks into."""
 
 
+_KNOWN: dict[tuple[type, type], bool] = {}
+
+
+def _is_of(holder: Any, kind: type[_Kind]) -> TypeGuard[_Kind]:
+    """A model's class decides which protocols it follows, and checking one is slow."""
+    if (key := (type(holder), kind)) not in _KNOWN:
+        _KNOWN[key] = isinstance(holder, kind)
+    return _KNOWN[key]
+
+
 def offering(holder: Any, kind: type[_Kind]) -> list[_Kind]:
     """The outermost of `holder` and the models within it that are of a kind, in field order."""
-    if isinstance(holder, kind):
+    if _is_of(holder, kind):
         return [holder]
     fields = dataclasses.fields(holder) if dataclasses.is_dataclass(holder) else ()
     inner = (getattr(holder, field.name) for field in fields)

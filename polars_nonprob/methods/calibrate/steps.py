@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -144,7 +144,7 @@ def _read_too(inputs: Inputs, first: Inputs) -> None:
 def _same_reference(left: Any, right: Any) -> bool:
     if type(left) is not type(right) or isinstance(left, Totals):
         return left is right
-    return all(_same(value, getattr(right, name)) for name, value in vars(left).items())
+    return all(_same(getattr(left, f.name), getattr(right, f.name)) for f in fields(left))
 
 
 def _same(left: Any, right: Any) -> bool:

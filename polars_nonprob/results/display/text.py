@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from html import escape
 from typing import Any, NamedTuple
 
@@ -56,7 +57,9 @@ def _facts(analysis: Analysis, over: Over | None) -> dict[str, str]:
 
 def _rows(analysis: Analysis, over: Over | None) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
     def text(value: float | None) -> str:
-        return "" if value is None else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:#.4g}"
+        if value is None or math.isnan(value):
+            return ""
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:#.4g}"
 
     keys, shown = (over.keys, over.shown) if over else ([], analysis.shown)
     if shown is None:
@@ -69,7 +72,7 @@ def _rows(analysis: Analysis, over: Over | None) -> tuple[tuple[str, ...], list[
             target,
             text(estimate),
             text(se),
-            f"{text(low)} to {text(high)}" if se is not None else "",
+            f"{text(low)} to {text(high)}" if text(se) else "",
             text(naive),
         )
         for *group, target, estimate, se, low, high, naive in (

@@ -14,9 +14,9 @@ from polars_nonprob.caching import cached_property
 from polars_nonprob.data import forms
 from polars_nonprob.data.deferral import project
 from polars_nonprob.data.references import Population, Survey, Totals
+from polars_nonprob.data.sharing import Shared
 from polars_nonprob.data.variables import (
     Frame,
-    Partitions,
     Resolver,
     Variable,
     column,
@@ -199,7 +199,7 @@ class Call:
             self._review_shared(list(held.schema) if splitting else [])
 
             def shared(keys: Keys) -> Callable[[int], Any]:
-                whole = _with_frame(given, held.frame)
+                whole = _with_frame(given, held.frame, Shared())
                 return lambda group: whole
 
             return Argument(_with_frame(given, held.stand_in), shared)
@@ -210,10 +210,15 @@ class Call:
         def bind(keys: Keys) -> Callable[[int], Any]:
             rows = self.divided(held, keys)
 
+            made: dict[int, Any] = {}
+
             def of_group(group: int) -> Any:
                 if not rows.split.rows(group).size:
                     raise keys.lacking("The reference has", group, rows.columns)
-                return _with_frame(given, rows.frame(group))
+                if (part := rows.split.of_group[group]) not in made:
+                    shared = Shared() if rows.split.count < keys.count else None
+                    made[part] = _with_frame(given, rows.frame(group), shared)
+                return made[part]
 
             return of_group
 
@@ -325,10 +330,11 @@ def _several(entries: Sequence[Argument]) -> Argument:
     return Argument([e.stand_in for e in entries], bind, any(e.differs for e in entries))
 
 
-def _with_frame(reference: Survey | Population, frame: Frame | Partitions) -> Any:
+def _with_frame(reference: Survey | Population, frame: Frame, shared: Shared | None = None) -> Any:
     """The same reference on other rows of the same schema, which need no new checks."""
     twin = copy.copy(reference)
     object.__setattr__(twin, "frame", frame)
+    object.__setattr__(twin, "_shared", shared)
     return twin
 
 

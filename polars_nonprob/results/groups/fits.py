@@ -28,6 +28,8 @@ from polars_nonprob.results.groups.messages import failure_notice, gathered_erro
 __all__ = ["Failure", "Groups"]
 
 _Value = TypeVar("_Value")
+# A group's pickle may hold the whole reference. Past so many rows in all, groups solve again.
+_MOST_PICKLED = 1 << 24
 
 
 class Groups:
@@ -217,7 +219,10 @@ class Groups:
                     "loaded, the fit reads its sources and solves again.",
                 )
                 return {"frames": [own | {"rows": None} for own in state["frames"]]}
-            if self._remote is not None:
+            shared = sum(held.rows.height for held in frames[1:] if held.rows is not None)
+            if shared * (self.count or 0) > _MOST_PICKLED:
+                state.pop("fits", None)
+            elif self._remote is not None:
                 found = self._remote.run(partial(_without_number, _itself), self.found.count)
                 state["fits"] = [None if isinstance(o.value, Failure) else o.value for o in found]
             elif self._members is not None:
