@@ -19,24 +19,41 @@ from polars_nonprob.inference.limits import (
     Count,
     Limits,
     Newcombe,
+    Rescaled,
     Score,
     Spanning,
     Student,
     events,
 )
 from polars_nonprob.inference.sandwich import Pairs
-from polars_nonprob.inference.skewness import skewness
+from polars_nonprob.inference.skewness import shape
 from polars_nonprob.inference.statistics import Ratio, Statistic
+from polars_nonprob.inference.sums import WeightedSum
 from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.curves import Response
+from polars_nonprob.models.curves import Response, among
 
 # With this many rows of the rarer answer on both sides, a difference of shares is normal.
 _NORMAL_EVENTS = 2000
 
 
-def _is_share(response: Response) -> bool:
-    return not isinstance(response, Number) or is_binary(response)
+def two_values(response: Response) -> tuple[float, float] | None:
+    """The lower value and the distance to the higher, if a response is a share in any coding."""
+    if not isinstance(response, Number) or is_binary(response):
+        return 0.0, 1.0
+    seen = response.moments["sample"]
+    # Only two values give a mean so large a variance within its range.
+    most = (seen.mean - seen.low) * (seen.high - seen.mean)
+    return (seen.low, seen.high - seen.low) if 0 < most * (1 - 1e-9) <= seen.sd**2 else None
+
+
+def _unsampled_size(estimates: DomainEstimates, y: Response) -> Floats:
+    """Kish's size, over the share of the population that the sample does not show."""
+    size, solution = estimates.effective_size(y), estimates.solution
+    if "sample" not in solution.estimator.averaged or solution.data.sampling.strata is not None:
+        return size
+    units = estimates.sums[WeightedSum("sample", among(y, solution.weight_behind(y)))].value[0]
+    return size / np.clip(1 - size / units, 0.05, 1)
 
 
 @dataclass(frozen=True)
@@ -86,28 +103,37 @@ class Automatic:
         for k, y in enumerate(responses[: len(value)]):
             row, numbers = slice(k, k + 1), responses if isinstance(statistic, Ratio) else [y]
             size = self._size(y) if total else np.ones((1, 1))
-            share = len(numbers) == 1 and _is_share(y)
-            share &= all(
-                is_binary(x, "reference") for x in getattr(statistic, "in_reference", [])[row]
-            )
-            # The total of a column of ones is a count of the population, not of a trait.
-            if not share or (total and isinstance(y, Number) and y.moments["sample"].low == 1):
+            coding = two_values(y) if len(numbers) == 1 else None
+            pooled = getattr(statistic, "in_reference", [])[row]
+            if pooled and not (coding == (0, 1) and all(is_binary(x, "reference") for x in pooled)):
+                coding = None
+            # A total that counts every unit follows the population's size, and not only a trait.
+            everyone = isinstance(y, Number) and y.moments["sample"].low != 0
+            if everyone and (total or (self.estimates.full.pop_size and coding != (0, 1))):
+                coding = None
+            plain = Student(value[row], spread.se[row], degrees[row])
+            if coding is None:
                 variance = (spread.variance[row] / size**2)[0]
                 given = [x for x in numbers if isinstance(x, Number)]
-                skew = skewness(self.estimates, given, variance, pairs)
-                parts.append(Student(value[row], spread.se[row], degrees[row], skew[None]))
-            elif pairs is None:
-                score = self._score(y, spread, row, size)
-                parts.append(Count(value[row], score, size) if total else score)
-                value[row] = value[row] if total else score.share
-            elif self._plentiful(y):
-                parts.append(Student(value[row], spread.se[row], degrees[row]))
+                skew, (down, up) = shape(self.estimates, given, variance, pairs)
+                parts.append(replace(plain, skew=skew[None], steps=(size * down, size * up)))
+                continue
+            low, scale = coding
+            if pairs is None:
+                score = self._score(y, replace(spread, value=spread.value - low), row, size * scale)
+                parts.append(
+                    Count(value[row], score, size * scale) if total else Rescaled(score, low, scale)
+                )
+                value[row] = value[row] if total else low + scale * score.share
+            elif self._plentiful(y, low, scale):
+                parts.append(plain)
             else:
                 apart = apart or self.spread(self.estimates, computed, None)
-                score = self._score(y, apart, row, size)
+                score = self._score(y, replace(apart, value=apart.value - low), row, size * scale)
                 left, right = score.of(pairs.left), score.of(pairs.right)
-                parts.append(Newcombe(left, right, spread.variance[row]))
-                value[row] = left.share - right.share
+                limits = Newcombe(left, right, spread.variance[row] / scale**2)
+                parts.append(Rescaled(limits, 0.0, scale))
+                value[row] = scale * (left.share - right.share)
         return value, _Stacked(parts)
 
     def _size(self, y: Response) -> Floats:
@@ -116,10 +142,10 @@ class Automatic:
             return np.full((1, 1), known)
         return self.estimates.full.size(y).value
 
-    def _plentiful(self, y: Response) -> bool:
+    def _plentiful(self, y: Response, low: float, scale: float) -> bool:
         if not self.estimates.in_sample:
             return False
-        share = self.estimates.naive_of("mean", [y])
+        share = (self.estimates.naive_of("mean", [y]) - low) / scale
         return bool((self.estimates.base(y) * share * (1 - share) >= _NORMAL_EVENTS).all())
 
     def _score(self, y: Response, spread: Spread, row: slice, size: Floats) -> Score:
@@ -127,7 +153,7 @@ class Automatic:
         share, variance = np.clip(spread.value[row] / size, 0, 1), spread.variance[row] / size**2
         kish, seen = np.full_like(share, np.nan), events(share, variance)
         if few := (np.isfinite(variance) & (seen < MANY_EVENTS)).any():
-            kish = np.nan_to_num(estimates.effective_size(y))[None]
+            kish = np.nan_to_num(_unsampled_size(estimates, y))[None]
         if estimates.solution.data.sampling.clusters is not None:
             # Domains with events show how much clusters cost those without.
             found = np.nansum(np.where(seen > 0, spread.sample[row] / size**2 * kish**2, 0.0))

@@ -7,8 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.design import Design, Stage
 from polars_nonprob.kernels.jit import Floats
+
+# Margins that leave less of the noise than this leave nothing to estimate it from.
+_LEAST_KEPT = 0.02
 
 
 class DesignVariance:
@@ -39,6 +43,11 @@ class DesignVariance:
                 blocks.append(_around_the_mean(stage, blocks[-1]))
                 signs.append(stage.factor[stage.centred])
         self.rows, self.signs = sparse.vstack(blocks, "csr"), np.concatenate(signs)
+
+    @property
+    def kept(self) -> float:
+        """The share of its units' noise that is left once the survey's margins are taken out."""
+        return 1.0 if self._explained is None else self._explained.kept
 
     def of(
         self,
@@ -104,11 +113,26 @@ class _Explained:
         x, self._basis, rows = design.margins.x, design.margins.basis, np.arange(design.cell.size)
         by_row = DesignVariance(replace(design, cell=rows, cells=rows.size, margins=None))
         self._totals = (by_row.rows @ x) @ self._basis
+        self._design, self._by_row, self._x = design, by_row, x
         used = design.cell >= 0
         places = rows[used], design.cell[used]
         self._sums = x.T @ sparse.csr_array(
             (design.weight[used], places), (rows.size, design.cells)
         )
+
+    @cached_property
+    def kept(self) -> float:
+        """The expected variance of the residuals over that of z, if z is a cluster's own noise."""
+        design, by_row = self._design, self._by_row
+        if not design.stages:
+            return 1.0
+        first, rows = design.stages[0], np.arange(design.cell.size)
+        units = sparse.csr_array((np.ones(rows.size), (rows, first.unit)))
+        slopes = self._basis.T @ (self._x.T @ (sparse.diags_array(design.weight) @ units))
+        direct = by_row.rows @ units
+        whole = (by_row.signs @ direct.power(2)).sum()
+        left = signed_squares(by_row.signs, direct, -self._totals, slopes).sum()
+        return float(np.clip(left / whole, _LEAST_KEPT, 1.0)) if whole > 0 else 1.0
 
     def removed(
         self, totals: Floats, own: sparse.sparray | None, basis: Floats, mix: Floats | None

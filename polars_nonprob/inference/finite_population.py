@@ -28,6 +28,9 @@ from polars_nonprob.models.curves import Curve, Difference, Observed, Prediction
 from polars_nonprob.models.outcome.glm import Outcome
 from polars_nonprob.solve.equations import Block
 
+# A domain's units outside the sample have at least this share of the variance of those in it.
+_LEAST_UNSEEN = 0.5
+
 
 def imputing(direct: Direct) -> dict[Block, Floats]:
     """The GLMs whose predictions an estimate sums over the reference, with its slope in the sum."""
@@ -81,42 +84,46 @@ def own_noise(
     table: Table,
     clusters: Nesting | None,
     b: Floats,
-    shares: Floats,
+    units: Floats,
     combine: Combine,
-) -> Floats:
-    """What is added to Σ u², for b by domain and the domains' `shares` of the population."""
+) -> tuple[Floats, Floats | float]:
+    """What is added to the rows' Σ u², and the factor by which clusters make a gain larger.
+
+    `b` is by domain, and `units` are the domains' sizes in the population.
+    """
     placed = "sample" in direct.domains.sides or not direct.domains.factors
-    everywhere, inside, observed = table.sum(partial(_products, direct, placed))
-    inside = inside if placed else shares[:, None] * everywhere
-    truth = np.maximum((everywhere * b.T).sum(axis=1) + observed, 0.0) - 2 * observed
+    everywhere, inside, (observed, squares, rows) = table.sum(partial(_products, direct, placed))
+    inside = inside if placed else (units / units.sum())[:, None] * everywhere
+    # Implied weights below 1 could give the units outside the sample a negative variance.
+    least = squares * (1 + _LEAST_UNSEEN * np.maximum(over(units, rows, 1.0) - 1, 0))
+    truth = np.maximum((everywhere * b.T).sum(axis=1) + observed, least) - 2 * observed
     added = combine(truth, 1) - 2 * (combine(inside, -1) * combine(b.T, -1)).sum(axis=1)
     if clusters is None:
-        return added
+        return added, 1.0
     block = next(iter(imputing(direct)))
     model = block.equations
     assert isinstance(model, Outcome)
     residual = Difference(Observed(model.response), Prediction(block, model.family))
-    effect = cluster_effect(
-        table, clusters, direct.domains if placed else None, among(model.response, residual)
-    )
-    size = np.abs(truth)
-    return added * over(combine(size * effect, 1), combine(size, 1), 1.0)
+    domains, size = direct.domains if placed else None, np.abs(truth)
+    effect = cluster_effect(table, clusters, domains, among(model.response, residual))
+    return added, over(combine(size * effect, 1), combine(size, 1), 1.0)
 
 
 def _products(direct: Direct, placed: bool, chunk: Chunk) -> tuple[Floats, Floats, Floats]:
-    """Σ r ψ over all rows and over each domain's, as (domains, parameters), and Σ r a."""
+    """Σ r ψ over all rows and over each domain's, as (domains, parameters); Σ r a, Σ r² and Σ 1."""
     stack, count, slopes = direct.stack, direct.domains.count, imputing(direct)
-    scores, observed = stack.scores(chunk), np.zeros(count)
+    scores, sums = stack.scores(chunk), np.zeros((3, count))
     everywhere, inside = np.zeros((2, count, stack.width))
     for block, score in scores.items():
         for model, slope in slopes.items():
-            sums = chunk[block.columns].gradient(chunk.count, score * scores[model])
-            everywhere[:, stack.spans[block]] += slope[:, None] * sums
+            found = chunk[block.columns].gradient(chunk.count, score * scores[model])
+            everywhere[:, stack.spans[block]] += slope[:, None] * found
     if placed:
         domain = domain_of(direct.domains, chunk)
-        r = chunk.count * sum(slope[domain] * scores[model] for model, slope in slopes.items())
+        r = sum(slope[domain] * scores[model] for model, slope in slopes.items())
         for block, score in scores.items():
-            found = chunk[block.columns].grouped_gradient(r * score, domain, count)
+            found = chunk[block.columns].grouped_gradient(chunk.count * r * score, domain, count)
             inside[:, stack.spans[block]] = found
-        observed += np.bincount(domain, (r * direct.effect(chunk))[0], count)
-    return everywhere, inside, observed
+        values = (r * direct.effect(chunk), r * r, r != 0)
+        sums += [np.bincount(domain, (chunk.count * value)[0], count) for value in values]
+    return everywhere, inside, sums

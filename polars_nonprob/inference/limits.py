@@ -59,25 +59,30 @@ class Student(Limits):
     skew
         The estimate's skewness. The lengthening starts as the Cornish-Fisher term of a studentised
         mean, and then grows faster, since a sample understates the skew of a heavy tail.
+    steps
+        How far one more row of a kind that the domain hardly has would move the estimate down,
+        and up. As in a score interval, the variance at a limit gains that times its distance.
     """
 
     value: Floats
     se: Floats
     degrees: Floats
     skew: Floats | float = 0.0
+    steps: tuple[Floats | float, Floats | float] = (0.0, 0.0)
 
     def at(self, z: Floats | float) -> Bounds:
         margin, g = student(z, self.degrees) * self.se, np.abs(self.skew) * z / 2
         longer = margin * np.minimum(1 + 0.75 * g + g**2 + 8 * g**3, _LONGEST)
+        down, up = (half + np.hypot(half, margin) for half in (z**2 * s / 2 for s in self.steps))
         return (
-            self.value - np.where(self.skew < 0, longer, margin),
-            self.value + np.where(self.skew > 0, longer, margin),
+            self.value - np.maximum(np.where(self.skew < 0, longer, margin), down),
+            self.value + np.maximum(np.where(self.skew > 0, longer, margin), up),
         )
 
     def p_value(self) -> Floats:
         from scipy.special import ndtr, stdtr
 
-        if np.any(self.skew):
+        if np.any(self.skew) or any(map(np.any, self.steps)):
             return super().p_value()
         t = -np.abs(np.where(self.value == 0, 0 * self.se, self.value / self.se))
         return 2 * np.where(np.isfinite(self.degrees), stdtr(self.degrees, t), ndtr(t))
@@ -207,6 +212,19 @@ class Newcombe(Limits):
         scale = np.sqrt(np.where(apart > _EDGE**2, self.variance / apart, 1 + 0 * self.variance))
         down, up = np.hypot(a - a_low, b_high - b), np.hypot(a_high - a, b - b_low)
         return np.maximum(a - b - scale * down, -1), np.minimum(a - b + scale * up, 1)
+
+
+@dataclass(frozen=True)
+class Rescaled(Limits):
+    """Intervals in other units: `offset` plus a positive `scale` times the given ones."""
+
+    limits: Limits
+    offset: Floats | float
+    scale: Floats | float
+
+    def at(self, z: Floats | float) -> Bounds:
+        low, high = self.limits.at(z)
+        return self.offset + self.scale * low, self.offset + self.scale * high
 
 
 @dataclass(frozen=True)

@@ -117,6 +117,11 @@ def _solved(jacobian: Floats, derivative: Floats) -> Floats:
     return -np.linalg.solve(jacobian.T, derivative.T)
 
 
+def _squares(meat: Floats, b: Floats, squares: Floats | float, cross: Floats | float) -> Floats:
+    """Σ u² over rows, from Σ ψ ψᵀ, Σ a² and Σ a ψ."""
+    return squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1)
+
+
 def _believed(stack: StackedEquations) -> list[tuple[Block, ...]]:
     """The models whose variance is a posterior's."""
     return [model for model in stack.models if model[0].equations.posterior]
@@ -220,7 +225,8 @@ class Sandwich:
         else:
             ratio, degrees = small.of_models(b)
             if imputing(direct):
-                ratio = ratio * self._against_truth(direct, slopes, combine, plain.sample)
+                by_row = _squares(self._meat_of(stack, factor), b, squares, cross)
+                ratio = ratio * self._against_truth(direct, slopes, combine, plain.sample, by_row)
             of_sample = Correction(ratio, degrees)
         return _corrected(plain, of_sample, self._survey_correction(direct, domain, combine))
 
@@ -231,30 +237,34 @@ class Sandwich:
         return SmallSample(self.solver, self.tables.sample, leverage, factor)
 
     def _against_truth(
-        self, direct: Direct, b: Floats, combine: Combine, plain: Floats
+        self, direct: Direct, b: Floats, combine: Combine, plain: Floats, by_row: Floats
     ) -> Floats | float:
         """The factor for the noise that an imputed estimate shares with the truth, or lacks."""
-        size = self.solver.data.size
         units = DomainSums(self.tables, direct.domains)[WeightedSum("reference")].value[0]
-        if size["sample"] < LEAST_CORRECTION / 3 * units[units > 0].min():
+        if self.solver.data.size["sample"] < LEAST_CORRECTION / 3 * units[units > 0].min():
             return 1.0
-        shares, clusters = units / size["reference"], self._sampling.clusters
-        added = own_noise(direct, self.tables.sample, clusters, b, shares, combine)
-        if self.design is not None:
-            # A survey only estimates the sampling fraction, and its own error outweighs the gain.
-            added = np.maximum(added, 0.0)
-        return over(np.maximum(plain + added, 0.0), plain, 1.0)
+        table, clusters = self.tables.sample, self._sampling.clusters
+        added, effect = own_noise(direct, table, clusters, b, units, combine)
+        # A survey only estimates the sampling fraction, and its own error outweighs the gain.
+        less = np.maximum(1 + over(added, by_row, 0.0), 0.0) if self.design is None else 1.0
+        return np.where(added > 0, 1 + over(added * effect, plain, 0.0), less)
 
     def _survey_correction(
         self, direct: Direct, domain: Integers | None, combine: Combine
     ) -> Correction:
         """Sums over the survey rest on their domain's units, and models on all of them."""
         if self.design is None or domain is None:
-            return Correction(1.0, self._survey_degrees)
+            return self._with_margins(Correction(1.0, self._survey_degrees))
         stages = self.stages(direct.domains)
         ratio, degrees = of_strata(stages, direct.divides_by("reference"), combine)
         # Replicate weights give a ratio its variance without any linearisation to correct.
-        return Correction(ratio if self.design.stages else 1.0, np.minimum(degrees, self._most))
+        found = Correction(ratio if self.design.stages else 1.0, np.minimum(degrees, self._most))
+        return self._with_margins(found)
+
+    def _with_margins(self, found: Correction) -> Correction:
+        """A survey's own margins take some of its noise, and of its degrees of freedom."""
+        kept = 1.0 if self._survey is None else self._survey.kept
+        return Correction(found.ratio / kept, np.maximum(found.degrees * kept, 1.0))
 
     def stages(self, domains: Domains) -> list[Stratified]:
         """The survey's units in some domains."""
@@ -319,7 +329,9 @@ class Sandwich:
         if not small_sample or _believed(stack) or not len(combinations):
             return Parts(*plain, np.full_like(plain.sample, np.inf))
         of_sample = self._small(stack, jacobian, None, factor).of_models(b)
-        return _corrected(plain, of_sample, Correction(1.0, self._survey_degrees))
+        return _corrected(
+            plain, of_sample, self._with_margins(Correction(1.0, self._survey_degrees))
+        )
 
     def _missing(self, stack: StackedEquations, factor: Curve) -> list[tuple[Block, Block]]:
         blocks = list(stack.spans)
@@ -329,6 +341,15 @@ class Sandwich:
             for k in blocks[position:]
             if (j, k, factor) not in self._meat and (k, j, factor) not in self._meat
         ]
+
+    def _meat_of(self, stack: StackedEquations, factor: Curve) -> Floats:
+        meat = np.zeros((stack.width, stack.width))
+        for j, rows in stack.spans.items():
+            for k, columns in stack.spans.items():
+                if (j, k, factor) in self._meat:
+                    meat[rows, columns] = self._meat[j, k, factor]
+                    meat[columns, rows] = self._meat[j, k, factor].T
+        return meat
 
     def _of_sample(
         self,
@@ -341,13 +362,8 @@ class Sandwich:
         combine: Combine = partial(_by_estimate, None),  # noqa: B008
         donors: DonorTerms | None = None,
     ) -> Floats:
-        meat = np.zeros((stack.width, stack.width))
-        for j, rows in stack.spans.items():
-            for k, columns in stack.spans.items():
-                if (j, k, factor) in self._meat:
-                    meat[rows, columns] = self._meat[j, k, factor]
-                    meat[columns, rows] = self._meat[j, k, factor].T
-        variance = by_row = squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1)
+        meat = self._meat_of(stack, factor)
+        variance = by_row = _squares(meat, b, squares, cross)
         (basis, mix), count = narrow(b), direct.domains.count if direct else 1
 
         def totals(groups: Nesting, scale: Curve | None) -> Iterator[tuple[Any, Floats]]:
@@ -373,7 +389,7 @@ class Sandwich:
                 meat[span, span] = -self.solver.roots[model[0].equations].jacobian[0]
             # A posterior takes the rows as independent, so it lacks what clusters add to that.
             variance = np.maximum(variance - by_row, 0.0)
-            variance += squares + ((2 * cross + b.T @ meat) * b.T).sum(axis=1)
+            variance += _squares(meat, b, squares, cross)
         for model in stack.models:
             if (scatter := model[0].equations.prior_scatter()) is not None:
                 part = b[stack.span(model)]

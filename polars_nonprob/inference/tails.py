@@ -1,8 +1,4 @@
-"""The tails of an imputed distribution function, where too few rows lie beyond a point.
-
-A regression on a handful of events overstates its slopes, and so the population's share beyond the
-point. Such points keep the slopes of the nearest one with enough rows, and fit an intercept alone.
-"""
+"""The tails of a distribution function, where few rows lie beyond a point."""
 
 from __future__ import annotations
 
@@ -14,6 +10,7 @@ from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.domains import Domains
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.inference.domain_estimates import DomainEstimates
+from polars_nonprob.inference.implied import implied_size
 from polars_nonprob.inference.sums import WeightedSum
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.kernels.sums import weighted_sums
@@ -24,10 +21,34 @@ from polars_nonprob.models.outcome.model import Glm
 TAIL_ROWS = 20
 
 
+def counted(
+    estimates: DomainEstimates, y: Number, shares: Floats, low: Floats, high: Floats, z: float
+) -> tuple[Floats, Floats]:
+    """F's limits less its value at the (shares, 1) quantiles, allowing for a count of few rows.
+
+    The rows that happen to lie beyond a quantile tell little of its variance, so Kish's size gives
+    a floor. Their count is skewed, so the limit in the direction of the tail reaches further.
+    """
+    weighted = "sample" in estimates.solution.estimator.averaged
+    size = estimates.effective_size(y) if weighted else implied_size(estimates, y)
+    rare = np.minimum(shares, 1 - shares)
+    doubt = np.maximum(1 - (size * rare / TAIL_ROWS) ** 2, 0)
+    least = np.nan_to_num(z * np.sqrt(doubt * rare * (1 - rare) / size))
+    skew = np.nan_to_num(doubt * z**2 / 6 * (1 - 2 * shares) / size)
+    return (
+        np.minimum(low, -least) - np.maximum(skew, 0),
+        np.maximum(high, least) - np.minimum(skew, 0),
+    )
+
+
 def steadied(
     estimates: DomainEstimates, y: Number, points: Floats, below: Floats, shares: Floats
 ) -> Floats:
-    """The (points, domains) `shares` with such tails. `below` counts the rows up to each point."""
+    """The (points, domains) `shares` of a GLM, given the rows `below` or at each point.
+
+    A regression on a handful of events overstates its slopes, and so the share beyond the point.
+    Such points keep the slopes of the nearest one with enough rows, and fit an intercept alone.
+    """
     from scipy.optimize import brentq
     from scipy.special import ndtr
 

@@ -25,7 +25,7 @@ from polars_nonprob.inference.distribution import Distribution, grid
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.statistics import Each, Statistic
-from polars_nonprob.inference.tails import TAIL_ROWS, steadied
+from polars_nonprob.inference.tails import TAIL_ROWS, counted, steadied
 from polars_nonprob.inference.unseen import review_domains
 from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed, untrimmed
 from polars_nonprob.kernels.jit import Floats, Integers
@@ -137,6 +137,8 @@ def _woodruff(
     else:
         spread = asked.spread(estimates, of([AtMost(y, limits, domains) for limits in anchors]))
     low, high = (bound - spread.value for bound in confidence.bounds(spread))
+    if confidence.kind == "auto":
+        low, high = counted(estimates, y, np.array(shares)[:, None], low, high, confidence.z)
     rows, degrees = [], confidence.degrees_of(spread)
     for k, share in enumerate(shares):
         even = np.full(domains.count, share)
