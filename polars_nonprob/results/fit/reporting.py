@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import os
+from pathlib import Path
+
 import polars as pl
 
 from polars_nonprob.data.deferral import deferred
+from polars_nonprob.data.variables import Column, ColumnList
 from polars_nonprob.results.fit.base import FitBase, FrameT
+from polars_nonprob.results.tables.questions import Adjust, Questions
 
 _WARNINGS = {"kind": pl.String, "message": pl.String}
 
@@ -33,3 +38,37 @@ class ReportMethods(FitBase[FrameT]):
         if not analysis.inputs.lazy:
             return self._own(listed())
         return self._own(deferred(_WARNINGS, lambda _: [listed()], analysis.upstream))
+
+    def write_report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        questions: Questions | None = None,
+        by: ColumnList | None = None,
+        base: Column | None = None,
+        level: float = 0.95,
+        adjust: Adjust | None = None,
+        title: str | None = None,
+    ) -> Path:
+        """Write a report for a client now, and return its path.
+
+        It has the estimates, the tables, the balance before and after, the weights' efficiency and
+        distribution, the warnings and an account of the method, as far as the fit has them. The
+        file appears whole, replacing any of that name, or after an error nothing changes.
+
+        Parameters
+        ----------
+        path
+            A name that ends in ``.xlsx``, which needs the extra ``report``, or in ``.html``.
+        questions, by, base, adjust
+            As in `table`. Without `questions`, any of the others gives tables of the targets, and
+            none of them gives no tables.
+        level
+            The level of all intervals and letters.
+        title
+            The heading. By default, "Population estimates".
+        """
+        from polars_nonprob.results.report.results import Asked
+        from polars_nonprob.results.report.writing import write_report
+
+        return write_report(self, path, Asked(questions, by, base, level, adjust), title)

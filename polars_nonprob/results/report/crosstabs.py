@@ -1,0 +1,148 @@
+"""The tables of a report: questions down the side and banners across the top."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import polars as pl
+
+from polars_nonprob.results.report.document import (
+    PERCENT,
+    Cell,
+    Number,
+    Part,
+    Row,
+    Section,
+    Span,
+    Style,
+    visible,
+)
+from polars_nonprob.results.report.results import Results, group_labels
+from polars_nonprob.results.report.sections import grid, percent
+from polars_nonprob.results.tables import wide
+from polars_nonprob.results.tables.wide import SMALL_BASE, Block, blocks, mean_decimals
+
+_ADJUSTMENTS = {
+    None: "",
+    "holm": ", with Holm's correction for many tests",
+    "bonferroni": ", with Bonferroni's correction for many tests",
+    "fdr": ", with the false discovery rate held at that level",
+}
+_TEXT = r'"(?:[^"\\]|\\.)*"'
+
+
+def tables(results: Results) -> list[Section]:
+    """A section for each group, and then the long listing of all cells."""
+    if results.table is None or results.table.is_empty():
+        return []
+    found, sections = blocks(results.table), []
+    for group, own in itertools.groupby(found, lambda b: (_group(b), _layout(b))):
+        sections.append(_crossed(results, group[0], list(own)))
+    return [*sections, _listing(results, found)]
+
+
+def _group(block: Block) -> tuple[str, ...]:
+    return group_labels(block.group.values())
+
+
+def _layout(block: Block) -> list[tuple[str, str, str | None]]:
+    return [(column.banner, column.label, column.letter) for column in block.columns]
+
+
+def _crossed(results: Results, group: Sequence[str], found: Sequence[Block]) -> Section:
+    columns = found[0].columns
+    spans = [
+        Span("" if position == 0 else banner, len(list(own)))
+        for position, (banner, own) in enumerate(itertools.groupby(c.banner for c in columns))
+    ]
+    named = ", ".join(f"{name}: {label}" for name, label in zip(results.over, group, strict=True))
+    return Section(
+        f"Tables {', '.join(group)}".strip(),
+        f"Tables, {named}" if group else "Tables",
+        list(_notes(results, found)),
+        ["", *(visible(column.label) for column in columns)],
+        [Part(list(_rows(block, results.asked.level)), block.question) for block in found],
+        spans=[Span("", 1), *spans] if len(spans) > 1 else [],
+        letters=["", *(f"({column.letter})" if column.letter else "" for column in columns)],
+    )
+
+
+def _notes(results: Results, found: Sequence[Block]) -> Iterator[str]:
+    asked, columns = results.asked, [column for block in found for column in block.columns]
+    within = "" if asked.base is None else f", within the filter {described(asked.base)}"
+    note = f"Base: all who answered the question{within}. Percentages are of their column."
+    if any(column.small and column.n for column in columns):
+        note += f" Italics mark an effective base under {SMALL_BASE}: read these with caution."
+    yield note
+    if any(column.letter for column in columns):
+        yield (
+            "Letters under a figure name the columns of the same banner that it is significantly "
+            f"above, at the {percent(1 - asked.level)} level{_ADJUSTMENTS[asked.adjust]}."
+        )
+
+
+def described(condition: Any) -> str:
+    """A filter by its name or alias, or else as a formula."""
+    if not isinstance(condition, pl.Expr):
+        return f"“{condition}”"
+    if not condition.meta.undo_aliases().meta.eq(condition):
+        return f"“{condition.meta.output_name()}”"
+    text = str(condition)
+    # Each pattern first matches quoted text, which it leaves as it is.
+    for pattern in (r'col\("([^"]*)"\)|dyn \w+: ', rf"(?<!\w)\(({_TEXT}|[\w.-]+)\)"):
+        text = re.sub(f"({_TEXT})|{pattern}", lambda m: m[1] or m[2] or "", text)
+    text = re.sub(rf"({_TEXT})|(?<!\w)(\()\[|\](\))(?=\]|\s[^\w\s])", _outer, text)
+    return text[1:-1] if text.startswith("[") and text.endswith("]") else text
+
+
+def _outer(found: re.Match[str]) -> str:
+    return found[1] or found[2] or found[3]
+
+
+def _answer(row: wide.Row) -> str:
+    return "Mean" if row.is_mean else visible(row.answer)
+
+
+def _style(row: wide.Row) -> Style:
+    return Style(mean_decimals(row)) if row.is_mean else PERCENT
+
+
+def _rows(block: Block, level: float) -> Iterator[Row]:
+    small = [bool(column.small and column.n) for column in block.columns]
+    for label, name in (("Unweighted base", "n"), ("Effective base", "effective_n")):
+        sizes = [getattr(column, name) for column in block.columns]
+        if any(size is not None for size in sizes):
+            cells = (Number(size, doubtful=own) for size, own in zip(sizes, small, strict=True))
+            yield Row([label, *cells], base=True)
+    for row in block.rows:
+        style, line = _style(row), list[Cell]([_answer(row)])
+        for k, estimate in enumerate(row.estimate):
+            limits, hint = (row.ci_lower[k], row.ci_upper[k]), ""
+            if None not in limits:
+                hint = f"{percent(level)} interval: {' to '.join(map(style.text, limits))}"
+            line.append(Number(estimate, style, row.higher_than[k] or "", hint, small[k]))
+        yield Row(line)
+
+
+def _listing(results: Results, found: Sequence[Block]) -> Section:
+    rows = []
+    for block in found:
+        group = _group(block)
+        for row in block.rows:
+            style, answer = _style(row), _answer(row)
+            for k, column in enumerate(block.columns):
+                numbers = (row.estimate, row.se, row.ci_lower, row.ci_upper)
+                cells: list[Cell] = [block.question, answer, column.banner, visible(column.label)]
+                cells += [Number(values[k], style) for values in numbers]
+                cells += [Number(column.n), Number(column.effective_n)]
+                rows.append((group, [*cells, column.letter or "", row.higher_than[k] or ""]))
+    level = percent(results.asked.level)
+    header = ["Question", "Answer", "Banner", "Column", "Estimate", "Standard error"]
+    header += [f"Lower {level} limit", f"Upper {level} limit", "Unweighted base", "Effective base"]
+    header += ["Letter", "Higher than"]
+    note = "Every cell of the tables on a row of its own, to filter or to pivot."
+    return replace(grid(results, "Table data", "Table data", [note], header, rows), listing=True)
