@@ -18,6 +18,7 @@ Margin: TypeAlias = float | dict[Any, float]
 #: A dict by margin, a frame, a pandas Series, or a list of those.
 TotalsLike: TypeAlias = Any
 _Columns: TypeAlias = Mapping[str, list[Any]]
+_BY_GROUP = " For the groups of over=, give reference= a dict of one pn.Totals for each."
 _AMOUNTS = {
     *("total", "count", "n", "len", "freq", "population", "weight", "value"),
     *("mean", "share", "proportion", "percent", "percentage", "pct", "prop", "perc"),
@@ -29,6 +30,8 @@ class Cross(str):
     """The name ``a:b`` of a margin whose variables are known, even if their names have colons."""
 
     names: tuple[str, ...]
+    #: The column of its amounts, if it came as a frame.
+    amount: str | None = None
 
     @staticmethod
     def of(names: Iterable[str]) -> Cross:
@@ -180,7 +183,7 @@ def _name(key: Any) -> str:
         return Cross.of(key)
     raise OptionError(
         f"The totals have the key {key!r}. Name each margin by its column, or by a tuple of "
-        "columns for a cross: {'sex': {'f': ..., 'm': ...}}."
+        f"columns for a cross: {{'sex': {{'f': ..., 'm': ...}}}}.{_BY_GROUP}"
     )
 
 
@@ -234,6 +237,7 @@ def _margin(name: str, cells: Iterable[tuple[tuple[Any, ...], Any]]) -> dict[Any
             raise InputError(
                 f"The totals of {name!r} have the level {level!r}, which is a cell of "
                 f"{len(key)} variables. Name them all in the key, as in ({names[0]!r}, ...)."
+                f"{_BY_GROUP}"
             )
         margin[level] = _amount(total, f"{name}[{level}]")
     if not margin:
@@ -327,7 +331,14 @@ def _wide(columns: _Columns) -> tuple[str, Margin]:
             )
         return amount, _amount(columns[amount][0], amount)
     name, keys = Cross.of(factors), zip(*map(columns.__getitem__, factors), strict=True)
+    name.amount = amount
     return name, _margin(name, zip(keys, columns[amount], strict=True))
+
+
+def totalled(name: str) -> str | None:
+    """The column of a frame's amounts, unless its name only says that they are amounts."""
+    amount = name.amount if isinstance(name, Cross) else None
+    return None if amount is None or amount.casefold() in _AMOUNTS else amount
 
 
 def _amount_column(columns: _Columns) -> str:

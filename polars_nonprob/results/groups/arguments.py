@@ -23,7 +23,7 @@ from polars_nonprob.data.variables import (
     require_rowwise,
     schema_of,
 )
-from polars_nonprob.errors import InputError, OptionError, listing, warn
+from polars_nonprob.errors import InputError, Notice, OptionError, listing, warn
 from polars_nonprob.options import checks
 from polars_nonprob.options.common import Within
 from polars_nonprob.results.groups import are_references
@@ -114,6 +114,7 @@ class Call:
     ) -> None:
         """`states` are those of the frames of an earlier copy."""
         self.frames, self._states = list[Held](), states
+        self.notices: list[Notice] = []
         self._known: dict[int, tuple[Any, Argument]] = {}
         self._divided: dict[tuple[int, bool], Divided] = {}
         self.sample = self._held(arguments["frame"], "sample")
@@ -131,11 +132,7 @@ class Call:
 
     def held(self, given: Any) -> Held | None:
         """The frame that is `given`, or equal to it."""
-        for held in self.frames:
-            eager = held.eager and isinstance(given, pl.DataFrame) and given.schema == held.schema
-            if held.given is given or (eager and given.equals(held.rows)):
-                return held
-        return None
+        return next((held for held in self.frames if held.holds(given)), None)
 
     def _held(self, given: Any, where: str) -> Held:
         if (held := self.held(given)) is None:
@@ -180,15 +177,17 @@ class Call:
             return self._earlier_fit(name, value)
         return Argument.fixed(value)
 
-    def _reference(self, given: Any, splitting: bool) -> Argument:
+    def _reference(self, given: Any, splitting: bool, entry: bool = False) -> Argument:
         """A reference. Two steps of a fit that were given one object get one in each group."""
         if isinstance(given, list | tuple):
-            return _several([self._reference(entry, splitting) for entry in given])
+            return _several([self._reference(one, splitting, entry) for one in given])
         if not isinstance(given, Survey | Population | Totals):
             return Argument.fixed(given)
         if id(given) not in self._known:
-            make: Any = self._totals if isinstance(given, Totals) else self._rows
-            made = make(given, splitting)
+            if isinstance(given, Totals):
+                made = self._totals(given, splitting, entry)
+            else:
+                made = self._rows(given, splitting)
             bind = cache(lambda keys: cache(made.bind(keys)))
             self._known[id(given)] = given, replace(made, bind=bind)
         return self._known[id(given)][1]
@@ -224,9 +223,10 @@ class Call:
 
         return Argument(_with_frame(given, held.stand_in), bind, True)
 
-    def _totals(self, given: Totals, splitting: bool) -> Argument:
+    def _totals(self, given: Totals, splitting: bool, entry: bool) -> Argument:
+        self.notices += given._notices
         lazy = {id(p): self._held(p, "totals") for p in given._given if isinstance(p, pl.LazyFrame)}
-        listed = columns_of(given) if splitting else []
+        listed = columns_of(given, self.names) if splitting else []
         self._review_shared(listed)
         split = bool(set(listed) & set(self.names))
         if split and given.given_size is not None:
@@ -241,7 +241,7 @@ class Call:
             whole = made_like(given, [forms.read(parts)], given.given_size) if lazy else given
             return lambda group: whole
 
-        if lazy or split or not splitting:
+        if lazy or split or entry:
             return Argument(made_like(given, stand_in(_LONG), None), bind, split)
         return Argument(given, bind)
 
@@ -256,7 +256,6 @@ class Call:
                 )
 
     def _by_group(self, name: str, given: Mapping[Any, Any]) -> Argument:
-        entries = [self._reference(entry, False) for entry in given.values()]
         kinds = {type(entry).__name__ for entry in given.values()}
         if name == "pop_size":
             for size in given.values():
@@ -269,6 +268,8 @@ class Call:
                 f"{name} is a dict by group, so each key must be a value of {listing(self.names)}"
                 f"{', or a tuple of them in that order' * (width > 1)}."
             )
+        # An entry that serves several groups is split among them, if it has their columns.
+        entries = [self._reference(entry, len(listed[0]) < width, True) for entry in given.values()]
 
         def bind(keys: Keys) -> Callable[[int], Any]:
             columns = dict(enumerate(map(Coded.listed, zip(*listed, strict=True))))

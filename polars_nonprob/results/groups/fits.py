@@ -57,7 +57,7 @@ class Groups:
         self._kept = kept = kept or {}
         with gathering(hold=bool(kept)) as self.shared:
             self.call = call = Call(function, arguments, kept.get("frames", ()))
-        self.shared.add(*call.stand_in._analysis.notices)
+        self.shared.add(*call.notices, *call.stand_in._analysis.notices)
         self.variables = call.variables
         self.schema = {v.name: v.dtype(call.sample.schema, "sample") for v in self.variables}
         self.lazy, self.strict = not call.sample.eager, arguments["on_failure"] == "error"
@@ -176,9 +176,9 @@ class Groups:
 
     def _note(self, outcomes: Mapping[int, Outcome]) -> None:
         """Note the groups' warnings and failures, or raise the latter."""
-        warned, failures = [], {}
+        warned, failures, shared = [], {}, set(self.shared)
         for group, (value, notices) in outcomes.items():
-            notices = self._pending.pop(group, ()) + notices
+            notices = tuple(n for n in self._pending.pop(group, ()) + notices if n not in shared)
             if not (notices or isinstance(value, Failure)):
                 continue
             known = self.notices.setdefault(group, Notices())
@@ -190,11 +190,11 @@ class Groups:
                     failures[self.labels[group]] = value
                 if not self.strict:
                     known.add(notice)
+        self._unissued += gathered_notices(warned)
         if failures and self.strict:
             raise gathered_error(failures, self.found.count)
         if failures:
-            self._unissued.append(failure_notice(failures, self.found.count))
-        self._unissued += gathered_notices(warned)
+            self._unissued.insert(0, failure_notice(failures, self.found.count))
 
     def _issue(self, quietly: bool) -> None:
         """A warning that a filter makes an error stays, so that no later result passes over it."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -58,6 +57,15 @@ class Held:
         self.stand_in = stand_in(schema)
         self._copy: Copy | None = None
         self._watch: Watch | None = None
+
+    def holds(self, given: Any, *, by_value: bool = False) -> bool:
+        """Whether `given` is this frame, or a DataFrame with its rows."""
+        if given is self.given and not by_value:
+            return True
+        if not (self.eager and isinstance(given, pl.DataFrame) and self.rows is not None):
+            return False
+        comparable = given.schema == self.schema and pl.Object not in self.schema.values()
+        return comparable and given.equals(self.rows)
 
     def read(self, progress: bool | None) -> None:
         """Run the query, unless that is done."""
@@ -130,7 +138,7 @@ class Held:
 
     def state(self) -> dict[str, Any]:
         """What a pickle holds of the frame, in plain values."""
-        rows = None if self.eager else self.rows
+        rows = None if self.holds(self.given, by_value=True) else self.rows
         stamps = None if self._watch is None or rows is None else self._watch.stamps
         return {"schema": self.schema, "rows": rows, "stamps": stamps}
 
@@ -138,9 +146,9 @@ class Held:
         """Take the rows from `state`, if it has them."""
         if state["rows"] is not None:
             self.rows = state["rows"]
-            with suppress(*FAILURES):
-                self._watch = Watch(self.given.lazy())
-                self._watch.stamps = state["stamps"] or {}
+        if state["rows"] is not None and state["stamps"]:
+            self._watch = Watch(self.given.lazy())
+            self._watch.stamps = state["stamps"]
 
 
 def _digest(batches: Iterator[pl.DataFrame]) -> tuple[int, int]:

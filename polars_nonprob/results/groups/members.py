@@ -21,6 +21,7 @@ from polars_nonprob.errors import (
     OptionError,
     gathering,
 )
+from polars_nonprob.options.config import settings
 
 #: A function of a group's fit, and of the group's number.
 Work = Callable[[Any, int], Any]
@@ -28,6 +29,8 @@ Work = Callable[[Any, int], Any]
 OWN_ERRORS = (InputError, ConvergenceError, OptionError)
 # A fit whose arrays spill holds open files, so beyond the budget only so many stay solved.
 _ALWAYS_KEPT = 32
+# What a small solved fit takes, roughly.
+_FIT_BYTES = 200_000
 # Below this many rows a fit is mostly Python, and threads would only take turns.
 _ROWS_FOR_THREADS = 20_000
 _BATCHES_A_THREAD = 4
@@ -85,7 +88,8 @@ class Member:
         if isinstance(fit, Failure):
             self.arguments = fit
             return Outcome(fit, first)
-        self.fit = fit if self.number < _ALWAYS_KEPT or has_room() else None
+        room = has_room() and self.number * _FIT_BYTES < settings().memory_budget / 2
+        self.fit = fit if room or self.number < _ALWAYS_KEPT else None
         value, notices = attempt(partial(work, fit, self.number))
         return Outcome(value, first + notices)
 

@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_nonprob.data.deferral import deferred, project
 from polars_nonprob.data.variables import Frame, Schema, gathered, side_by_side
-from polars_nonprob.errors import OptionError, listing
+from polars_nonprob.errors import InputError, OptionError, listing
 from polars_nonprob.results.groups.fits import Failure, Groups
 from polars_nonprob.results.groups.held import Held, taken
 from polars_nonprob.results.groups.keys import Split
@@ -79,6 +79,16 @@ def filled(given: pl.DataFrame, schema: Schema) -> pl.DataFrame:
     )
 
 
+def _checked(part: pl.DataFrame, schema: Schema) -> pl.DataFrame:
+    """A cast could change values, as of a column that is whole numbers in the first reference."""
+    if differ := [name for name, dtype in part.schema.items() if schema.get(name, dtype) != dtype]:
+        raise InputError(
+            f"The references in the dict differ in the type of {listing(differ)}, and a result "
+            "has one type for each column. Cast them alike."
+        )
+    return filled(part, schema)
+
+
 def stacked(
     groups: Groups, schema: Schema, parts: Sequence[Any], targets: Sequence[str] = ()
 ) -> pl.DataFrame:
@@ -86,7 +96,7 @@ def stacked(
 
     A group that failed has a row of nulls for each of the `targets`, or for each label.
     """
-    done = {k: filled(p, schema) for k, p in enumerate(parts) if not isinstance(p, Failure)}
+    done = {k: _checked(p, schema) for k, p in enumerate(parts) if not isinstance(p, Failure)}
     if len(done) < len(parts):
         nulls = pl.DataFrame({"target": pl.Series(list(targets) or [None], dtype=pl.String)})
         labels = [name for name in _LABELS if name in schema]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import polars as pl
@@ -15,7 +15,7 @@ from polars_nonprob.errors import InputError, OptionError, listing
 from polars_nonprob.results.groups.keys import Coded, Keys
 
 
-def columns_of(totals: Totals) -> list[str]:
+def columns_of(totals: Totals, keys: Sequence[str]) -> list[str]:
     """The variables that the totals are listed by, as far as that shows without running a query."""
     names: list[str] = []
     for part in totals._given:
@@ -24,8 +24,18 @@ def columns_of(totals: Totals) -> list[str]:
         elif isinstance(part, Long):
             names += part.further
         else:
+            _require_amounts(part, keys)
             names += [name for margin in part for name in forms.names_in(margin)]
     return names
+
+
+def _require_amounts(margins: Iterable[str], keys: Sequence[str]) -> None:
+    for name in margins:
+        if isinstance(name, Cross) and name.amount in keys:
+            raise OptionError(
+                f"In a frame of totals, {name.amount!r} was taken for the amounts, but over= names "
+                "it. Call the column of amounts 'total'."
+            )
 
 
 def made_like(totals: Totals, given: Any, size: float | None) -> Totals:
@@ -65,6 +75,8 @@ class _Crossed(_Listed):
     def __init__(self, keys: Keys, name: str, margin: Margin, names: Sequence[str]) -> None:
         own = forms.names_in(name)
         self.rest, fixed = [n for n in own if n not in names], [n for n in own if n in names]
+        if not self.rest and (number := forms.totalled(name)):
+            self.rest = [number]
         listed = margin if isinstance(margin, dict) else {}
         cells = [forms.pieces(level, len(own)) for level in listed]
         # The total of a number has the levels of the factors alone.
@@ -111,7 +123,8 @@ class SplitTotals:
             else:
                 plain.append(part)
         self._shared, crossed = dict[str, Margin](), []
-        for name, margin in forms.read(plain).items():
+        _require_amounts(margins := forms.read(plain), names)
+        for name, margin in margins.items():
             if set(forms.names_in(name)) & set(names):
                 crossed.append(_Crossed(keys, name, margin, names))
             else:

@@ -1,11 +1,14 @@
 """How the reference and the other arguments reach each group."""
 
+import pickle
+
 import numpy as np
 import polars as pl
 import polars.selectors as cs
 import pytest
 
 import polars_nonprob as pn
+from polars_nonprob.data.scan import Scanner
 from tests.support import PLAIN, TERMS, World, assert_same
 
 ON = "sex + age + C(region)"
@@ -250,3 +253,62 @@ def test_chained_steps_have_the_same_groups(waves, world):
             pn.calibrate(sample, "y", base_weights=earlier, over=over, **options)
     with pytest.raises(pn.OptionError, match="another frame"):
         pn.calibrate(sample.head(300), "y", base_weights=first, over="wave", **options)
+
+
+def test_two_steps_may_have_equal_references(waves):
+    sample, rows = waves[0], waves[1].drop("wave")
+    first, survey = ipw(sample, World.design(rows)), World.design(rows)
+    options = {"on": "z", "reference": survey}
+    found = pn.calibrate(sample, "y", base_weights=first, over="wave", **options).mean()
+    step = ipw(own := sample.filter(wave=2), survey, over=None)
+    assert_same(found[1, 1:], pn.calibrate(own, "y", base_weights=step, **options).mean())
+
+
+@pytest.mark.parametrize("kind", [World.design, lambda rows: pn.Population(rows, count="d")])
+def test_a_shared_reference_is_encoded_once(waves, kind, monkeypatch):
+    sample, reference, read = waves[0], kind(waves[1].drop("wave")), []
+    apart = [ipw(sample.filter(wave=k), reference, over=None).mean(by="area") for k in (1, 2)]
+    make = Scanner.__init__
+    monkeypatch.setattr(Scanner, "__init__", lambda s, q, *a: read.append(q.side) or make(s, q, *a))
+    fit = ipw(sample, reference)
+    fit.mean()
+    assert sorted(read) == ["reference", "sample", "sample"]
+    assert_same(pickle.loads(pickle.dumps(fit)).mean(by="area"), by_wave(enumerate(apart)))
+
+
+def test_an_entry_for_several_groups_is_split_among_them(waves):
+    half = pl.when(pl.col("z") > 0).then(pl.lit("high")).otherwise(pl.lit("low")).alias("half")
+    sample, rows = (frame.with_columns(half) for frame in waves)
+    surveys = {
+        k: pn.Survey(own, weights="d")
+        for (k,), own in rows.partition_by("half", as_dict=True, include_key=False).items()
+    }
+    options = {"over": ["half", "wave"], "selection": "x"}
+    expected = ipw(sample, pn.Survey(rows, weights="d"), **options).total()
+    assert_same(ipw(sample, surveys, **options).total(), expected)
+
+
+def test_references_of_other_types_are_not_cast(waves):
+    sample, rows = waves
+    own = {1: rows.with_columns(k=1), 2: rows.with_columns(k=0.5)}
+    options = {"outcome": "x", "over": "wave"}
+    fit = pn.mass_impute(
+        sample, "y", reference={k: World.design(v) for k, v in own.items()}, **options
+    )
+    with pytest.raises(pn.InputError, match="type of 'k'"):
+        fit.imputed()
+
+
+def test_a_numeric_key_is_not_taken_for_the_amounts(poll):
+    counts = pl.DataFrame({"sex": [*"fmfm"], "people": [500, 600, 900, 800], "wave": [1, 1, 2, 2]})
+    options = {"on": "sex", "over": "wave"}
+    for given in (counts, counts.lazy()):
+        with pytest.raises(pn.OptionError, match="amounts 'total'"):
+            pn.calibrate(poll, reference=pn.Totals(given), **options).summary()
+    numbers = pl.DataFrame({"wave": [1, 2], "score": [5500.5, 8700.5]})
+    totals = pn.Totals([counts.rename({"people": "total"}), numbers.lazy()])
+    rows = pn.calibrate(poll, on="sex + score", reference=totals, over="wave").weights()
+    found = rows.group_by("wave").agg(pl.sum("weight"), score=pl.col("weight").dot("score"))
+    assert found.sort("wave").to_numpy() == pytest.approx(
+        np.array([[1, 1100, 5500.5], [2, 1700, 8700.5]])
+    )
