@@ -34,6 +34,7 @@ _TERMS = {
     "on": "Weighted to",
     "selection": "Predictors of being in the sample",
     "outcome": "Predictors of the targets",
+    "varying": "Groups with effects of their own",
 }
 _REPLICATES = {
     variance.Bootstrap: "the bootstrap",
@@ -102,20 +103,31 @@ def method(results: Results) -> Section:
 
 
 def _method(results: Results) -> _Pairs:
-    account, inputs = _account(results), results.analysis.inputs
+    account = _account(results)
     yield "Method", f"{account.name}. {account.steps}"
-    for argument, terms in inputs.resolved.items():
-        yield _TERMS.get(argument, f"Variables of {argument}"), _written(terms)
+    for argument, written in _variables(results.fit).items():
+        yield _TERMS.get(argument, f"Variables of {argument}"), written
     yield "Assumption", account.assumption
     yield "Reference", _reference(results)
     yield "Trimming", _trimming(results)
     yield "Missing values", " ".join(_missing(results))
     yield "Uncertainty", " ".join(_uncertainty(results))
-    yield "Settings", "; ".join(_settings(results))
+    yield "Settings", "; ".join(_settings(results.fit))
     version = ""
     with suppress(metadata.PackageNotFoundError):
         version = metadata.version("polars-nonprob")
     yield "Software", f"polars_nonprob {version}".strip()
+
+
+def _variables(fit: Any) -> dict[str, str]:
+    """The terms of each model, by its argument. Those that a method reads itself are as given."""
+    given = {name: fit._arguments.get(name) for name in _TERMS}
+    written = {
+        name: in_words(map(_setting, terms)) if isinstance(terms, list | tuple) else _setting(terms)
+        for name, terms in given.items()
+        if terms is not None
+    }
+    return written | {name: _written(own) for name, own in fit._analysis.inputs.resolved.items()}
 
 
 def _written(terms: Terms) -> str:
@@ -189,11 +201,10 @@ def _uncertainty(results: Results) -> Iterator[str]:
     yield f"The standard errors allow for {in_words(sources)}."
 
 
-def _settings(results: Results) -> Iterator[str]:
+def _settings(fit: Any) -> Iterator[str]:
     """The arguments that are not at their defaults, for whoever would repeat the work."""
-    fit = results.fit
     first, *parameters = inspect.signature(fit._function).parameters.values()
-    told = _TOLD | {first.name, *results.analysis.inputs.resolved}
+    told = _TOLD | {first.name, *_variables(fit)}
     for name, default in ((p.name, p.default) for p in parameters if p.name not in told):
         text = _setting(fit._arguments.get(name, default))
         if text != _setting(default):
@@ -207,7 +218,8 @@ def _setting(value: Any) -> str:
     if isinstance(value, pl.DataFrame | pl.LazyFrame | pl.Series):
         return "a frame"
     if hasattr(value, "_analysis"):
-        return f"a fit of {value._analysis.estimator.name}"
+        own = [*(f"{k} = {terms}" for k, terms in _variables(value).items()), *_settings(value)]
+        return f"a fit of {value._analysis.estimator.name} ({'; '.join(own)})"
     if isinstance(value, list | tuple):
         return f"({', '.join(map(_setting, value))})"
     if isinstance(value, dict):

@@ -22,6 +22,7 @@ from polars_nonprob.models.curves import Curve
 from polars_nonprob.options import checks
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.estimates.frames import EstimateRows
+from polars_nonprob.results.estimates.shares import review_shares
 from polars_nonprob.results.report.document import visible
 
 #: The limits of the bands of weights, as multiples of the mean weight.
@@ -157,7 +158,9 @@ def _means_of_numbers(level: float, fit: Any) -> list[dict[str, Any]]:
     def compute(estimates: DomainEstimates) -> EstimateRows:
         numbers = estimates.solution.responses
         names, naive = [y.name for y in numbers], estimates.naive_of("mean", numbers)
-        return asked.estimated(estimates, names, Each("mean", numbers), naive)
+        rows: EstimateRows = asked.estimated(estimates, names, Each("mean", numbers), naive)
+        review_shares(fit._analysis, numbers, rows.spread.value, "mean")
+        return rows
 
     frame: Frame = asked.frame({"target": pl.String}, compute)
     return frame.lazy().collect().to_dicts()

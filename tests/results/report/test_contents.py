@@ -171,7 +171,9 @@ def test_weights_by_target_are_explained(book):
 
 
 def test_only_shares_of_the_balance_are_percentages(tmp_path):
-    case = make_case("mass_impute").change(both=[pl.col("x").rank().truediv(pl.len()).alias("x[%]")])
+    case = make_case("mass_impute").change(
+        both=[pl.col("x").rank().truediv(pl.len()).alias("x[%]")]
+    )
     fit = case.fit(terms=["x[%]", pn.interaction("g", "area"), pn.interaction("g", "x")])
     rows = records(Page(fit.write_report(tmp_path / "a.html")).sections["Balance"])
     shown = {(row["Variable"], row["Category"]): "%" in row["Reference"] for row in rows}

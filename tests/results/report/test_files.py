@@ -187,4 +187,4 @@ def test_no_path_of_a_source_is_shown(tmp_path):
     first = pn.ipw(pl.scan_parquet(file), selection="g", reference=survey)
     fit = pn.calibrate(first._arguments["frame"], "y", on="g", reference=survey, base_weights=first)
     text = fit.write_report(tmp_path / "a.html").read_text()
-    assert "base_weights = a fit of ipw" in text and "confidential" not in text
+    assert "base_weights = a fit of ipw (selection = g)" in text and "confidential" not in text
