@@ -20,18 +20,18 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.deferral import deferred, project
-from polars_nonprob.data.frames import as_frame
-from polars_nonprob.data.variables import Frame, Schema, require_column, schema_of
-from polars_nonprob.errors import InputError, Notice, counted, listing
+from polars_nonprob.data.variables import Frame, Schema
+from polars_nonprob.errors import Notice, counted
 from polars_nonprob.options import checks
 from polars_nonprob.results.diagnostics.summary import options
 from polars_nonprob.results.display.text import Over, as_html, as_text
 from polars_nonprob.results.fit import Fit
-from polars_nonprob.results.groups.arguments import Divided, key_columns
+from polars_nonprob.results.groups.arguments import key_columns
 from polars_nonprob.results.groups.fits import Failure, Groups
 from polars_nonprob.results.groups.held import Held, taken
 from polars_nonprob.results.groups.keys import Split
 from polars_nonprob.results.groups.plots import GroupPlots
+from polars_nonprob.results.groups.prediction import predict
 from polars_nonprob.results.groups.results import (
     Asked,
     filled,
@@ -194,35 +194,7 @@ class Grouped:
         return of_kind(groups, whole, batches)
 
     def _grouped_predict(self, asked: Asked, schema: Schema) -> Frame:
-        groups, kwargs = self._groups, dict(asked.kwargs)
-        given = as_frame(asked.args[0] if asked.args else kwargs.pop("frame"), "frame")
-        own = Held(given, schema_of(given, "frame"), "frame")
-        by = key_columns(groups.variables, own)
-        for variable in (v for k, v in enumerate(groups.variables) if k not in by):
-            for root in variable.roots or [variable.name]:
-                require_column(root, own.schema, "frame, whose rows must name their group,")
-        outputs = {name: dtype for name, dtype in schema.items() if name not in own.schema}
-        keyed_schema(groups, outputs, "predict")
-        keys = {name: dtype for name, dtype in groups.schema.items() if name not in schema}
-
-        def batches(names: list[str]) -> Iterator[pl.DataFrame]:
-            held = own if own.eager else Held(given, own.schema, "frame")
-            held.read(groups.progress)
-            rows = Divided(held, groups.found, by)
-            if kwargs.get("unseen") != "null":
-                _require_known(held, rows, groups)
-            frames = [rows.frame(group) for group in range(groups.found.count)]
-            if groups.engine is not None:
-                frames = [frame.lazy().collect() for frame in frames]
-            work = functools.partial(_predicted, frames, Asked("predict", (), kwargs, [*outputs]))
-            parts = groups.numbered(work)
-            # What is wrong with new rows is no failure of a fit, whatever on_failure says.
-            for label, part in zip(groups.labels, parts, strict=True):
-                if isinstance(part, InputError):
-                    raise InputError(f"In the group {label}: {part}")
-            return scattered(groups, held, rows.split, outputs, parts, names)
-
-        return of_kind(groups, {**keys, **schema}, batches, [] if own.eager else [given.lazy()])
+        return predict(self._groups, asked, schema)
 
     def write_weights(
         self, folder: str | os.PathLike[str], *args: Any, overwrite: bool = False, **options: Any
@@ -269,29 +241,6 @@ class Grouped:
         return grouped, (self._function, self._arguments | {"engine": None}, self._groups.state())
 
 
-def _predicted(frames: list[Frame], asked: Asked, fit: Any, group: int) -> Any:
-    if isinstance(frame := frames[group], pl.DataFrame) and not frame.height:
-        return None
-    try:
-        return replace(asked, args=(frame,))(fit, group)
-    except InputError as error:
-        return error
-
-
-def _require_known(held: Held, rows: Divided, groups: Groups) -> None:
-    """Fail if new rows, other than blank ones, are of a group that the sample did not have."""
-    if not (unknown := rows.split.part == rows.split.count).any():
-        return
-    (blank,) = held.columns([pl.all_horizontal(pl.all().is_null())])
-    if (unknown := unknown & ~blank.to_numpy()).any():
-        columns = ([c.values[k] for k in c.codes[unknown]] for c in rows.columns.values())
-        found = dict.fromkeys(k if len(k) > 1 else k[0] for k in zip(*columns, strict=True))
-        raise InputError(
-            f"The frame has groups of {listing(groups.schema)} that the fit has not seen: "
-            f"{listing(found)}. Filter their rows out, or pass unseen='null'."
-        )
-
-
 def _by_group(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def grouped_method(self: Grouped, /, *args: Any, **kwargs: Any) -> Frame:
@@ -301,7 +250,7 @@ def _by_group(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.cache
-def _grouped_class(kind: type[Fit[Any]]) -> Any:
+def _grouped_class(kind: Any) -> Any:
     methods = {
         name: _by_group(method)
         for name, method in inspect.getmembers(kind, inspect.isfunction)
@@ -318,6 +267,6 @@ def grouped(
 ) -> Fit[Any]:
     """The fit of a call with ``over=``. Pickles name this function, and give it what they kept."""
     groups = Groups(function, arguments, kept)
-    fit = _grouped_class(type(groups.call.stand_in))(groups.call.stand_in._analysis)
+    fit = _grouped_class(groups.call.stand_in.__class__)(groups.call.stand_in._analysis)
     fit._groups = groups
     return fit._called(function, arguments)
