@@ -19,9 +19,15 @@ def grids_of(request: Request) -> list[Grid]:
     """The sheet that was asked for, or else all that are visible and not empty."""
     fastexcel = require("fastexcel", "excel")
     with _failures(request):
-        # From bytes, the format is found from the content and not from the suffix.
         data = request.path.read_bytes()
-        book = fastexcel.read_excel(data)
+        try:
+            book = fastexcel.read_excel(request.path.absolute())
+        except fastexcel.FastExcelError as error:
+            # From bytes, the format is found from the content and not from the suffix.
+            try:
+                book = fastexcel.read_excel(data)
+            except fastexcel.FastExcelError:
+                raise error from None
         names = book.sheet_names if request.sheet is None else [_named(book.sheet_names, request)]
         grids = [_grid(book, data, replace(request, sheet=n), request.sheet is None) for n in names]
     if not (found := [grid for grid in grids if grid is not None and grid.height]):
