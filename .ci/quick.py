@@ -46,6 +46,7 @@ QUICK = {
         "test_charts_hold_only_aggregates_and_render",
         "test_a_chart_of_replicates_that_differ_only_by_rounding",
     ],
+    "xlsxwriter": ["test_text_stays_text"],
     "scikit-learn": ["test_learners.py"],
 }
 

@@ -14,6 +14,7 @@ from polars_nonprob.errors import (
     NonprobWarning,
     OptionError,
     ResourceError,
+    WarningKind,
 )
 from polars_nonprob.methods.calibrate import calibrate, poststratify
 from polars_nonprob.methods.doubly_robust import doubly_robust
@@ -85,6 +86,7 @@ __all__ = [
     "Trim",
     "TwoArm",
     "TwoArmFit",
+    "WarningKind",
     "calibrate",
     "compare",
     "datasets",

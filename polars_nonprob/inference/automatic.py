@@ -48,12 +48,12 @@ def two_values(response: Response) -> tuple[float, float] | None:
 
 
 def _unsampled_size(estimates: DomainEstimates, y: Response) -> Floats:
-    """Kish's size, over the share of the population that the sample does not show."""
+    """Kish's size, which counts for more once it is over a quarter of the population."""
     size, solution = estimates.effective_size(y), estimates.solution
     if "sample" not in solution.estimator.averaged or solution.data.sampling.strata is not None:
         return size
     units = estimates.sums[WeightedSum("sample", among(y, solution.weight_behind(y)))].value[0]
-    return size / np.clip(1 - size / units, 0.05, 1)
+    return size / np.clip((1 - size / units) / 0.75, 0.05, 1)
 
 
 @dataclass(frozen=True)

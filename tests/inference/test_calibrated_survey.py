@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import polars_nonprob as pn
+from tests.support import PLAIN
 
 MARGINS = "z + g + g:flag"
 DESIGN = {"strata": "stratum", "clusters": "psu"}
@@ -31,7 +32,7 @@ def test_the_variance_agrees_with_r(world, r):
     list(lapply(list(again, real), function(s) c(SE(svymean(~t, s)), SE(svytotal(~t, s)),
          SE(svyby(~t, ~area, s, svymean)), SE(svyby(~t, ~g + area, s, svymean)))), weights(real))"""
     again, real, weights = np.split(r(code, b=world.rows, p=world.population), [18, 36])
-    found = errors(imputation(world, world.rows, calibrated=MARGINS, **DESIGN))
+    found = errors(imputation(world, world.rows, PLAIN, calibrated=MARGINS, **DESIGN))
     np.testing.assert_allclose(found, again, rtol=1e-8)
     # R takes its residuals under the weights before calibration, which a file does not have.
     rows = world.rows.with_columns(d=weights)

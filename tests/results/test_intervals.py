@@ -86,7 +86,7 @@ def test_a_linear_model_of_a_share_stays_within_0_and_1(world):
     with warnings.catch_warnings(action="ignore"):
         auto, normal = (fit.mean(by=pl.col("x") > -1.5, interval=i) for i in ("auto", "normal"))
     assert normal["estimate"][0] < 0 == auto["estimate"][0] == auto["ci_lower"][0]
-    assert 0 < auto["ci_upper"][0] < 0.2
+    assert 0 < auto["ci_upper"][0] < 0.3
 
 
 def test_only_0_and_1_make_a_share(world):
@@ -222,7 +222,9 @@ def test_domains_that_the_model_misses_and_the_remedies(world):
         lambda f: f.update(model=pn.NN(5)).mean(by="area"),
     )
     for result in results:
-        with pytest.warns(pn.NonprobWarning, match="area=west lie .* above"):
+        with pytest.warns(
+            pn.NonprobWarning, match="area=west lie .* above|'t <= .*west lie .* below"
+        ):
             result(fit)
     truth = world.population.filter(area="west").select(target.mean()).item()
     for remedy in (fit.update(outcome=f"{TERMS} + area"), robust(world, target)):

@@ -30,7 +30,7 @@ from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Each, Ratio, Shares, Statistic
-from polars_nonprob.inference.unseen import review_domains
+from polars_nonprob.inference.unseen import review_domains, with_bias
 from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Indicator, Response
@@ -163,12 +163,14 @@ class EstimateOptions:
     ) -> EstimateRows:
         """Rows of a statistic, with the intervals and the details that were asked for."""
         spread = spread or self.spread(estimates, statistic, pairs)
-        review_domains(estimates, statistic.responses, spread.se)
+        biases = review_domains(estimates, statistic.responses, spread.se)
         confidence = self.confidence(estimates)
         if self.interval == "auto":
-            spread, limits = Automatic(estimates, confidence, self.spread).of(
-                statistic, spread, pairs
+            wider = with_bias(estimates, statistic, pairs, spread, biases)
+            wider, limits = Automatic(estimates, confidence, self.spread).of(
+                statistic, wider, pairs
             )
+            spread = replace(spread, value=wider.value)
             labels = pl.DataFrame({"target": names})
             rows = EstimateRows(labels, spread, limits.at(confidence.z), naive)
         else:
@@ -215,7 +217,7 @@ class EstimateRows:
         numbers = (spread.value, spread.se, *self.bounds, *parts, self.naive)
         columns = [
             *(gathered(by, np.repeat(np.arange(count), quantities)) for by in domains),
-            *(column.gather(np.tile(np.arange(quantities), count)) for column in self.labels),
+            *(column[np.tile(np.arange(quantities), count)] for column in self.labels),
             *(pl.Series(k, v.T.ravel()) for k, v in zip(_NUMBERS, numbers, strict=True)),
             pl.Series("n", np.asarray(spread.n).T.ravel().round(), nan_to_null=True),
             *(pl.Series(name, values.T.ravel()) for name, values in self.details.items()),
@@ -236,7 +238,7 @@ def of_targets(asked: EstimateOptions, kind: str) -> Frame:
         review_shares(asked.analysis, responses, spread.value, kind)
         rows = asked.estimated(estimates, names, statistic, naive, spread=spread)
         if kind == "mean" and not asked.grouping.variables:
-            asked.analysis.shown = asked.level, rows.frame(pl.DataFrame()).fill_nan(None)
+            asked.analysis.shown = asked.level, rows.frame(pl.DataFrame())
         return rows
 
     return asked.frame({"target": pl.String}, compute)

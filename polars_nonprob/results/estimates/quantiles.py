@@ -61,7 +61,6 @@ def quantile(asked: EstimateOptions, q: float | Sequence[float]) -> Frame:
         )
         n = np.array([estimates.base(y) for y in each])
         spread = Spread(value, sample + reference, sample, reference, n=n, degrees=degrees)
-        review_domains(estimates, responses, None)
         details = asked.sizes(estimates, each, spread) if asked.details else {}
         details |= {"trim_shift": shift} if "trim_shift" in asked.columns else {}
         return EstimateRows(labels, spread, (low, high), naive, details)
@@ -136,7 +135,15 @@ def _woodruff(
         spread = _floored(spread, np.array(shares)[:, None], rows_below, counts.sum())
     else:
         spread = asked.spread(estimates, of([AtMost(y, limits, domains) for limits in anchors]))
-    low, high = (bound - spread.value for bound in confidence.bounds(spread))
+    wider = spread
+    if modelled:
+        # A model may have the domains' means right, and still miss their tails.
+        middles = [_at_most(y, point) for point in np.quantile(anchors, 0.5, 1, method="lower")]
+        biases = review_domains(estimates, middles, spread.se)
+        if confidence.kind == "auto":
+            added = np.array([biases.get(middle, 0 * anchors[0]) for middle in middles])
+            wider = replace(spread, variance=spread.variance + added)
+    low, high = (bound - spread.value for bound in confidence.bounds(wider))
     if confidence.kind == "auto":
         low, high = counted(estimates, y, np.array(shares)[:, None], low, high, confidence.z)
     rows, degrees = [], confidence.degrees_of(spread)
