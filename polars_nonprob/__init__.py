@@ -16,6 +16,7 @@ from polars_nonprob.errors import (
     ResourceError,
     WarningKind,
 )
+from polars_nonprob.files import read
 from polars_nonprob.methods.calibrate import calibrate, poststratify
 from polars_nonprob.methods.doubly_robust import doubly_robust
 from polars_nonprob.methods.heckman import HeckmanFit, heckman
@@ -104,6 +105,7 @@ __all__ = [
     "number",
     "plot_comparison",
     "poststratify",
+    "read",
     "spline",
     "two_arm",
     "weighted",

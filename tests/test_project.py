@@ -98,49 +98,35 @@ def test_vacancy_study(shared, tmp_path, monkeypatch):
 
 
 SPREADSHEETS = {
-    "a byte-order mark": (lambda text: text.encode("utf-8-sig"), [], None),
+    "a byte-order mark": (lambda text: text.encode("utf-8-sig"), []),
     "blank rows and CRLF": (
         lambda text: (text + ",,,,,\n\n,,,,,\n").replace("\n", "\r\n").encode(),
         [],
-        None,
     ),
-    "bare carriage returns": (
-        lambda text: text.replace("\n", "\r").encode(),
-        ["--eol-char", "\r"],
-        "eol_char=",
-    ),
-    "semicolons": (
-        lambda text: text.replace(",", ";").encode(),
-        ["--separator", ";"],
-        "separator=';'",
-    ),
+    "bare carriage returns": (lambda text: text.replace("\n", "\r").encode(), ["--eol-char", "\r"]),
+    "semicolons": (lambda text: text.replace(",", ";").encode(), ["--separator", ";"]),
     "decimal commas": (
         lambda text: re.sub(r",(\d+)\n", r',"\1,0"\n', text).encode(),
         ["--decimal-comma"],
-        "decimal_comma=",
     ),
-    "UTF-16": (lambda text: text.encode("utf-16"), ["--encoding", "utf-16"], "UTF-"),
+    "UTF-16": (lambda text: text.encode("utf-16"), ["--encoding", "utf-16"]),
     "a code page": (
         lambda text: text.replace('"M"', '"Mś"').encode("cp1250"),
         ["--encoding", "cp1250"],
-        "encoding=",
     ),
 }
 
 
 @pytest.mark.parametrize("kind", SPREADSHEETS)
 def test_files_as_spreadsheets_save_them(shared, tmp_path, monkeypatch, kind):
-    save, remedy, message = SPREADSHEETS[kind]
+    save, stated = SPREADSHEETS[kind]
     files = [tmp_path / f"vacancies_{name}.csv" for name in ("register", "survey")]
     for file in files:
         file.write_bytes(save((shared / "data" / file.name).read_text()))
-    if message:
-        with pytest.raises(SystemExit, match=message):
-            run_example("vacancies.py", *files, monkeypatch=monkeypatch)
-    found = run_example("vacancies.py", *files, *remedy, monkeypatch=monkeypatch)["estimates"]
-    assert found.filter(fit="doubly robust").select("estimate", "se").row(0) == pytest.approx(
-        (0.7034643951, 0.0113059534)
-    )
+    for options in [stated] + [[]] * (bool(stated) and kind != "a code page"):
+        found = run_example("vacancies.py", *files, *options, monkeypatch=monkeypatch)["estimates"]
+        row = found.filter(fit="doubly robust").select("estimate", "se").row(0)
+        assert row == pytest.approx((0.7034643951, 0.0113059534))
 
 
 def test_the_import_is_light():

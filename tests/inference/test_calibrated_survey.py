@@ -36,7 +36,7 @@ def test_the_variance_agrees_with_r(world, r):
     np.testing.assert_allclose(found, again, rtol=1e-8)
     # R takes its residuals under the weights before calibration, which a file does not have.
     rows = world.rows.with_columns(d=weights)
-    found = errors(imputation(world, rows, calibrated=MARGINS, **DESIGN))
+    found = errors(imputation(world, rows, PLAIN, calibrated=MARGINS, **DESIGN))
     np.testing.assert_allclose(found, real, rtol=0.02)
     assert errors(imputation(world, rows, **DESIGN))[0] > 1.8 * found[0]
 
