@@ -377,7 +377,11 @@ class Dataset:
             totals = view.totals
             listed = (totals.seen(variable), totals.as_binary(variable)) if totals else ()
             found = covariates.covariate(variable, view.seen(variable), *listed)
-            if isinstance(found, Factor) and len(found.labels) > MAX_COLUMNS:
+            if (
+                isinstance(found, Factor)
+                and len(found.labels) > MAX_COLUMNS
+                and not variable.any_levels
+            ):
                 labels.refuse_many_levels(variable, found.labels, "two sources")
             if totals and isinstance(found, Factor):
                 found.require_no_sum_row()

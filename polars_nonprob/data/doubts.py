@@ -13,7 +13,7 @@ from polars_nonprob.data.covariates import Covariate, Number
 from polars_nonprob.data.profile import Ends, Moments
 from polars_nonprob.data.sources import Reading
 from polars_nonprob.data.table import Chunk
-from polars_nonprob.data.variables import Side
+from polars_nonprob.data.variables import COUNTED, Side
 from polars_nonprob.errors import counted, warn
 from polars_nonprob.kernels.jit import Floats
 
@@ -120,7 +120,7 @@ def review_case_weights(
     sample: Reading, targets: Iterable[Covariate], *, binomial: bool, has_base_weights: bool
 ) -> None:
     """Warn of `case_weights` that seem to be survey weights, or the sizes of cells."""
-    if (weight := sample.query.weight) is None:
+    if (weight := sample.query.weight) is None or weight.name == COUNTED:
         return
     profile = sample.profile
     # A long table of frequencies has some rare rows. Equal weights are no survey's.

@@ -236,7 +236,8 @@ class Scanner:
         if name.coded:
             coder = self._coders[name]
             codes = coder.codes(series)
-            if coder.count > 4 * MAX_COLUMNS and name in self.query.modelled:
+            limited = name in self.query.modelled and not self.query.variables[name].any_levels
+            if coder.count > 4 * MAX_COLUMNS and limited:
                 seen = labels.as_list(coder.dictionary().values)
                 labels.refuse_many_levels(self.query.variables[name], seen, self.query.side)
             return codes, codes == coder.null if series.has_nulls() else None

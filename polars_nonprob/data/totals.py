@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -111,20 +111,19 @@ class KnownTotals:
                     f"{_joined(slot.parts)!r} names two terms, a column and an interaction, so "
                     "Totals cannot tell them apart. Rename the column."
                 )
-        counts = self._counts(layout)
+        counts = self.counts(slot.counted for slot in layout.slots)
         totals = np.concatenate([self._slot(slot, counts) for slot in layout.slots])
         means = (totals / self.size) @ to_user(layout)
         self._store.put(((0, 0), layout.token), Matrix.from_columns(means[:, None]))
 
-    def _counts(self, layout: Layout) -> dict[frozenset[Factor], Counts]:
+    def counts(self, crosses: Iterable[Sequence[Factor]]) -> dict[frozenset[Factor], Counts]:
         """The terms of factors alone, which agree. A cross overrules its own margins."""
-        terms = {frozenset(slot.counted): slot.counted for slot in layout.slots if slot.counted}
+        terms = {frozenset(factors): factors for factors in crosses if factors}
         tables = {key: self._table(factors, []) for key, factors in terms.items()}
         widest = [tables[key] for key in terms if not any(key < other for other in terms)]
         agreed = self._reconciler.agreed(widest, self.size)
         for key, table in tables.items():
-            crosses = [t.over(table.factors) for t in widest if key < set(t.factors)]
-            for cross in crosses:
+            for cross in [t.over(table.factors) for t in widest if key < set(t.factors)]:
                 self._reconciler.compare([table, cross], self.size)
             tables[key] = next(t for t in agreed if key <= set(t.factors)).over(table.factors)
         return tables

@@ -22,6 +22,8 @@ Schema: TypeAlias = Mapping[str, pl.DataType]
 Role: TypeAlias = Literal["auto", "factor", "number"]
 Side: TypeAlias = Literal["sample", "reference"]
 SIDES: tuple[Side, Side] = ("sample", "reference")
+#: The name of case weights that an estimator made itself, by counting units.
+COUNTED = "(units)"
 
 
 class Partitions:
@@ -100,6 +102,8 @@ class Variable:
     basis: Basis | None = None
     #: The expression of which this is one output, and that output's name.
     part_of: tuple[Several, str] | None = field(default=None, compare=False)
+    #: Whether a model has no column for each level, so that the limit on columns spares them.
+    any_levels: bool = field(default=False, compare=False)
 
     @classmethod
     def derived(cls, name: str, role: Role) -> Variable:

@@ -1,29 +1,33 @@
-"""The frames of a multilevel fit."""
+"""The estimates of a multilevel fit: their intervals, and what makes them doubtful."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
-import polars as pl
-from scipy.linalg import block_diag
+from scipy.special import ndtr
 
-from polars_nonprob.data.variables import Frame
+from polars_nonprob.data.covariates import Number
+from polars_nonprob.errors import warn
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Spread
-from polars_nonprob.inference.resampled import Resampled
-from polars_nonprob.inference.solution import Solution
+from polars_nonprob.inference.limits import student
+from polars_nonprob.inference.sandwich import Pairs
+from polars_nonprob.inference.statistics import Each, Shares, Statistic
+from polars_nonprob.inference.sums import WeightedSum
+from polars_nonprob.inference.unseen import review_domains
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.estimator import Mrp
 from polars_nonprob.methods.mrp.model import Multilevel
-from polars_nonprob.methods.mrp.variance import missed
-from polars_nonprob.models.curves import Response
+from polars_nonprob.methods.mrp.prediction import Predicted
+from polars_nonprob.methods.mrp.slopes import slopes_of
+from polars_nonprob.models.curves import Observed, Response, among
 from polars_nonprob.results.analysis import Analysis
-from polars_nonprob.results.diagnostics import parameters
-from polars_nonprob.results.diagnostics.parameters import Parameters
 from polars_nonprob.results.estimates.frames import EstimateOptions, EstimateRows
+
+# A bias of this many standard errors costs an interval 3 points of coverage.
+_HARMFUL = 0.5
 
 
 def multilevel(analysis: Analysis) -> Multilevel:
@@ -32,56 +36,113 @@ def multilevel(analysis: Analysis) -> Multilevel:
     return analysis.estimator.outcome
 
 
-class ShareOptions(EstimateOptions):
-    """Means of a binomial model, whose error is closer to normal on the logit scale."""
+def _curve(estimates: DomainEstimates, response: Response) -> Predicted:
+    curve = estimates.full.of(response)[0].total.value
+    assert isinstance(curve, Predicted)
+    return curve
 
-    def rows(
-        self, estimates: DomainEstimates, names: Sequence[str], spread: Spread, naive: Floats
+
+class MultilevelOptions(EstimateOptions):
+    """Estimates whose errors are closer to normal on the scale of the model's link."""
+
+    @staticmethod
+    def family(estimates: DomainEstimates, response: Response) -> str:
+        """The family of the model behind a response."""
+        return _curve(estimates, response).predictor.design.family.name
+
+    @staticmethod
+    def ceiling(estimates: DomainEstimates) -> float:
+        """The largest mean of a 0/1 target, which is not 1 if it divides by `pop_size`."""
+        given = estimates.full.pop_size
+        return estimates.solution.data.size["reference"] / given if given else 1.0
+
+    def review(
+        self, estimates: DomainEstimates, statistic: Statistic, spread: Spread, pairs: Pairs | None
+    ) -> None:
+        """Warn as `estimated` does."""
+        review_domains(estimates, statistic.responses, spread.se)
+        self._review_modes(estimates, statistic, spread, pairs)
+
+    def _review_modes(
+        self, estimates: DomainEstimates, statistic: Statistic, spread: Spread, pairs: Pairs | None
+    ) -> None:
+        if multilevel(self.analysis).effects != "mode" or not np.isfinite(spread.variance).any():
+            return
+        if isinstance(statistic, Shares):
+            statistic = Each("mean", statistic.responses)
+        each = slopes_of(estimates, statistic(estimates.full), pairs)
+        bias = np.abs([sum(d @ m.posterior.plug_in_bias for m, d in own.items()) for own in each])
+        ratio = np.nan_to_num(bias / spread.se, posinf=0.0)
+        if ratio.max() > _HARMFUL:
+            warn(
+                "plug_in_bias",
+                "Many levels have few rows, so predictions at their most likely effects are "
+                f"biased, by about {bias.flat[ratio.argmax()]:.2g} or {ratio.max():.1f} standard "
+                "errors. The intervals leave that out. Pass effects='mean'.",
+            )
+
+    def estimated(
+        self,
+        estimates: DomainEstimates,
+        names: Sequence[str],
+        statistic: Statistic,
+        naive: Floats,
+        pairs: Pairs | None = None,
+        spread: Spread | None = None,
     ) -> EstimateRows:
-        rows = super().rows(estimates, names, spread, naive)
-        if estimates.full.pop_size is not None:
+        spread = spread or self.spread(estimates, statistic, pairs)
+        self._review_modes(estimates, statistic, spread, pairs)
+        rows = super().estimated(estimates, names, statistic, naive, pairs, spread)
+        families = {self.family(estimates, y) for y in statistic.responses}
+        if not isinstance(statistic, Each):
             return rows
-        return replace(
-            rows, bounds=self.confidence(estimates).share_bounds(spread, np.asarray(spread.n))
-        )
+        confidence = self.confidence(estimates)
+        if families == {"poisson"}:
+            rows = replace(rows, naive=_rates(estimates, statistic, naive, pairs))
+            if pairs is None and self.interval != "percentile":
+                multiple = student(confidence.z, confidence.degrees_of(spread))
+                return replace(
+                    rows, spread=spread, bounds=_log_bounds(estimates, statistic, spread, multiple)
+                )
+        if (
+            families == {"binomial"}
+            and (statistic.kind, pairs, estimates.full.pop_size) == ("mean", None, None)
+            and self.interval != "auto"
+            and all(set(_curve(estimates, y).scores) <= {0, 1} for y in statistic.responses)
+        ):
+            return replace(rows, bounds=confidence.share_bounds(spread, np.asarray(spread.n)))
+        return rows
 
 
-def coefficients(analysis: Analysis) -> Frame:
-    """The fixed effects, the varying intercepts and the SDs of each target."""
+def _exposure(estimates: DomainEstimates, y: Response) -> Floats:
+    """The sample's exposure in each domain, for each unit of it that an estimate is of."""
+    predictor = _curve(estimates, y).predictor
+    exposure: Number | None = predictor.exposure
+    if exposure is None or predictor.exposed or not estimates.in_sample:
+        return estimates.base(y)
+    return estimates.sums[WeightedSum("sample", None, among(y, Observed(exposure)))].value[0]
 
-    def build(solution: Solution) -> pl.DataFrame:
-        found = [_parameters(analysis, solution, y) for y in solution.responses]
-        return parameters.frame([entry for entries in found for entry in entries])
 
-    return analysis.frame(parameters.SCHEMA, build)
+def _rates(
+    estimates: DomainEstimates, statistic: Each, naive: Floats, pairs: Pairs | None
+) -> Floats:
+    """The unweighted values, per unit of exposure where the estimates are."""
+    if pairs is not None:
+        naive = estimates.naive(statistic)
+    found = naive * [estimates.base(y) / _exposure(estimates, y) for y in statistic.responses]
+    return found if pairs is None else found[:, pairs.left] - found[:, pairs.right]
 
 
-def _parameters(analysis: Analysis, solution: Solution, response: Response) -> list[Parameters]:
-    model, name, method = multilevel(analysis), response.name, analysis.variance
-    fitted = model.fitted(solution.solver, response)
-    structure, mode = fitted.structure, fitted.mode
-    terms, fixed = parameters.conversion(structure.fixed)
-    matrix, count = block_diag(fixed, np.eye(mode.each.size)), len(terms)
-    ((estimate, variance),) = parameters.combinations(
-        method, solution, partial(model.blocks, response=response), [matrix]
+def _log_bounds(
+    estimates: DomainEstimates, statistic: Each, spread: Spread, multiple: Floats
+) -> tuple[Floats, Floats]:
+    """Limits that are symmetric in the logarithm. Without any event they are Poisson's own."""
+    stretch = np.exp(
+        np.minimum(multiple * np.nan_to_num(spread.se / spread.value) + 0 * spread.se, 700)
     )
-    if analysis.options.variance is not None:
-        resampled = isinstance(method, Resampled) and method.complete
-        variance = variance + missed(fitted, matrix[:, structure.columns.positions], resampled)
-    (plain,) = solution.solver.solve(fitted.plain)
-    variance[:count][parameters.infinite(solution, plain, fixed)] = np.nan
-    names, sds, errors = list(structure.names), np.sqrt(mode.variances), fitted.posterior.sd_errors
-    if fitted.plain.family == "gaussian":
-        names, sds = [*names, "Residual"], np.append(sds, np.sqrt(mode.dispersion))
-        errors = np.append(
-            errors,
-            mode.dispersion
-            / 2
-            / (solution.solver.among(response).data.size["sample"] - mode.fixed),
-        )
-    levels = structure.columns.names[mode.fixed :]
-    return [
-        Parameters("outcome", name, terms, estimate[:count], variance[:count]),
-        Parameters("varying", name, levels, estimate[count:], variance[count:]),
-        Parameters("sd", name, names, sds, errors * (1.0 if analysis.options.variance else np.nan)),
-    ]
+    units = np.array([_exposure(estimates, y) for y in statistic.responses])
+    if statistic.kind == "total":
+        units = units / np.concatenate([estimates.full.size(y).value for y in statistic.responses])
+    none = (spread.value * np.fmax(units, 1e-300) < 1e-6) & (spread.variance > 0) & (units > 0)
+    high = np.where(none, -np.log(ndtr(-multiple)) / units, spread.value * stretch)
+    return np.where(none, 0.0, spread.value / stretch), high

@@ -8,44 +8,77 @@ from functools import partial
 
 import numpy as np
 
-from polars_nonprob.data.domains import Domains
-from polars_nonprob.data.layout import Columns
-from polars_nonprob.data.table import Chunk
+from polars_nonprob.data.dataset import View
+from polars_nonprob.data.sampling import Sampling
+from polars_nonprob.inference.degrees import over, satterthwaite
+from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.resampled import Resampled
-from polars_nonprob.inference.sandwich import Pairs
+from polars_nonprob.inference.sandwich import Pairs, Parts
 from polars_nonprob.inference.statistics import Each, Shares, Statistic
-from polars_nonprob.inference.sums import Linearised
 from polars_nonprob.inference.variance import Analytic, NoVariance, Variance
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.methods.mrp.model import Fitted, Multilevel
-from polars_nonprob.models.curves import Curve, Response
-from polars_nonprob.models.protocols import offered
+from polars_nonprob.methods.mrp.dependence import correlations, of_clusters
+from polars_nonprob.methods.mrp.slopes import Slopes, is_shifted, slopes_of, survey_effects
 from polars_nonprob.options.variance import Resampling, VarianceMethod, corrects
 
-_Standard = Callable[[DomainEstimates, Statistic, Pairs | None], Spread]
+_Spreading = Callable[[DomainEstimates, Statistic, Pairs | None], Spread]
+# As for other estimators, a correction that changes a standard error by less is left out.
+_LEAST_CORRECTION = 0.03
 
 
-def missed(fitted: Fitted, derivative: Floats, resampled: bool) -> Floats:
-    """What a standard variance misses of the estimates with these derivatives in θ.
-
-    That is the uncertainty of the SDs, and for replicates that of the varying intercepts too.
-    """
-    if not resampled:
-        return ((derivative @ fitted.posterior.added) * derivative).sum(axis=1)
-    beyond = fitted.posterior.beyond_resampling(fitted.mode)
-    return np.maximum(((derivative @ beyond) * derivative).sum(axis=1), 0.0)
+def of_models(slopes: Slopes, view: View, sampling: Sampling, missed: bool = False) -> Floats:
+    """The posterior mean squared errors or, if `missed`, the part that replicates cannot show."""
+    each = []
+    for model, vectors in slopes.items():
+        posterior = model.posterior
+        given = posterior.given.forms(vectors)
+        own = posterior.shrinking(vectors) if missed else given
+        each.append(np.maximum(own + posterior.added(vectors, given), 0.0))
+    found = each[0]
+    if len(each) > 1:
+        sds = np.sqrt(each)
+        found = np.maximum(np.einsum("ae,abe,be->e", sds, correlations(slopes, view), sds), 0.0)
+    if sampling.clusters is not None and not missed:
+        found = found + of_clusters(slopes, view, sampling.clusters)
+    return found
 
 
 @dataclass(frozen=True)
 class MultilevelAnalytic(Analytic):
-    """The sandwich, and what it misses."""
+    """The posterior for the sample, and the sandwich for a survey."""
 
     def spread(
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
-        return _widened(super().spread, False, estimates, statistic, pairs)
+        return _scaled(super().spread, estimates, statistic, pairs)
+
+    def parts(
+        self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None, corrected: bool
+    ) -> Parts:
+        data, view, quantities = estimates.solution.data, estimates.view, statistic(estimates.full)
+        each = slopes_of(estimates, quantities, pairs)
+        sample = np.array([of_models(slopes, view, data.sampling) for slopes in each])
+        reference, degrees = np.zeros_like(sample), np.full_like(sample, np.inf)
+        if view.design is not None:
+            reference = super().parts(estimates, statistic, pairs, False).reference
+            ratio = np.ones_like(sample)
+            if corrected:
+                _, changed, degrees = super().parts(estimates, statistic, pairs, True)
+                ratio = over(changed, reference, 1.0)
+            for k, quantity in enumerate(quantities):
+                if is_shifted(quantity):
+                    own = survey_effects(estimates, quantity, pairs)
+                    none = np.zeros((own.shape[0], 0)), np.zeros((0, own.shape[1]))
+                    found = DesignVariance(view.design).of(own, *none)
+                    reference[k] = np.where(found > 1e-12 * reference[k], found, 0.0)
+            change = np.sqrt(over(sample + ratio * reference, sample + reference, 1.0)) - 1
+            reference = np.where(np.abs(change) >= _LEAST_CORRECTION, ratio * reference, reference)
+        if corrected:
+            own_degrees = max(data.sampling.degrees(data.size["sample"]), 1.0)
+            degrees = satterthwaite([sample, reference], [own_degrees, degrees])
+        return Parts(sample, reference, degrees)
 
 
 @dataclass(frozen=True)
@@ -55,54 +88,35 @@ class MultilevelResampled(Resampled):
     def spread(
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
-        return _widened(super().spread, True, estimates, statistic, pairs)
+        return _scaled(partial(_widened, super().spread), estimates, statistic, pairs)
 
 
 def multilevel_variance(method: VarianceMethod) -> Variance:
     """The variance that the argument ``variance`` asks for."""
     if isinstance(method, Resampling):
-        return MultilevelResampled(method)
+        return MultilevelResampled(method, MultilevelAnalytic())
     return NoVariance() if method is None else MultilevelAnalytic(small_sample=corrects(method))
 
 
-def _widened(
-    standard: _Standard,
-    resampled: bool,
-    estimates: DomainEstimates,
-    statistic: Statistic,
-    pairs: Pairs | None,
+def _scaled(
+    spread: _Spreading, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None
 ) -> Spread:
-    if isinstance(statistic, Shares):
-        # The levels' intercepts are correlated, which their separate models do not know. So
-        # a share is scaled, but keeps the variance that its own model gives it.
-        own = _widened(standard, resampled, estimates, Each("mean", statistic.responses), None)
-        value = estimates.of(statistic)
-        draws = None if own.draws is None else own.draws + value - own.value
-        return replace(own, value=value, draws=draws)
-    assert isinstance(statistic, Each)
-    found, each = standard(estimates, statistic, pairs), statistic(estimates.full)
-    pieces = zip(statistic.responses, each, strict=True)
-    more = [missed(*_slopes(estimates, y, estimate, pairs), resampled) for y, estimate in pieces]
-    sample = np.maximum(found.sample + more, 0.0)
+    """A share that is scaled to sum to 1 keeps the variance that its own model gives it."""
+    if not isinstance(statistic, Shares):
+        return spread(estimates, statistic, pairs)
+    own = spread(estimates, Each("mean", statistic.responses), pairs)
+    value = estimates.of(statistic, pairs)
+    draws = None if own.draws is None else own.draws + value - own.value
+    return replace(own, value=value, draws=draws)
+
+
+def _widened(
+    spread: _Spreading, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None
+) -> Spread:
+    found, sampling = spread(estimates, statistic, pairs), estimates.solution.data.sampling
+    each = slopes_of(estimates, statistic(estimates.full), pairs)
+    sample = found.sample + [of_models(own, estimates.view, sampling, missed=True) for own in each]
     variance, draws = sample + found.reference, found.draws
     if draws is not None:
-        draws = found.value + (draws - found.value) * np.sqrt(variance / found.variance)
+        draws = found.value + (draws - found.value) * np.sqrt(over(variance, found.variance, 1.0))
     return replace(found, variance=variance, sample=sample, draws=draws)
-
-
-def _slopes(
-    estimates: DomainEstimates, response: Response, estimate: Linearised, pairs: Pairs | None
-) -> tuple[Fitted, Floats]:
-    """A response's model, and the derivatives of its estimates in the coefficients."""
-    model = offered(estimates.solution.estimator, Multilevel)
-    total = estimates.full.of(response)[0].total
-    assert model is not None and total.value is not None
-    fitted = model.fitted(estimates.solution.solver, response)
-    work = partial(_derivative, total.value, fitted.structure.columns, estimates.domains)
-    derivative = estimates.view.tables.reference.sum(work) * estimate.gradient[total].T
-    return fitted, derivative if pairs is None else derivative[pairs.left] - derivative[pairs.right]
-
-
-def _derivative(prediction: Curve, columns: Columns, domains: Domains, chunk: Chunk) -> Floats:
-    (slope,) = prediction.at(chunk).slopes.values()
-    return chunk[columns].grouped_gradient(chunk.count * slope, chunk[domains], domains.count)

@@ -1,0 +1,176 @@
+"""Draws of the estimates by domain.
+
+Normal draws of the coefficients, and of a survey's weights, move all estimates together. Each is
+then given the mean and the standard error that the fit reports, on a scale that keeps it in range.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.special import expit, logit
+
+from polars_nonprob.data.covariates import Factor
+from polars_nonprob.data.design import Design
+from polars_nonprob.data.store import require_memory
+from polars_nonprob.data.variables import Frame, gathered, side_by_side
+from polars_nonprob.inference.degrees import over
+from polars_nonprob.inference.design_variance import DesignVariance
+from polars_nonprob.inference.domain_estimates import DomainEstimates
+from polars_nonprob.inference.intervals import Spread
+from polars_nonprob.inference.solution import Solution
+from polars_nonprob.inference.statistics import Each
+from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.methods.mrp.cells import adding
+from polars_nonprob.methods.mrp.dependence import alike, few, shared
+from polars_nonprob.methods.mrp.fitting import Fitted
+from polars_nonprob.methods.mrp.posterior import MOST_HELD
+from polars_nonprob.methods.mrp.results import MultilevelOptions, multilevel
+from polars_nonprob.methods.mrp.slopes import slopes_of, survey_effects
+from polars_nonprob.models.curves import Indicator, Response
+from polars_nonprob.results.estimates.frames import by_schema, sample_variable
+
+
+def draws(asked: MultilevelOptions, count: int) -> Frame:
+    """The frame of `MrpFit.draws`."""
+    analysis, labels = asked.analysis, dict[str, Any](target=pl.String)
+    targets, variables = analysis.inputs.targets, []
+    if multilevel(analysis).joint:
+        variables = [sample_variable(analysis, t.name, "target", "factor") for t in targets]
+        types = {v.dtype(analysis.inputs.schemas["sample"], "sample") for v in variables}
+        labels["level"] = types.pop() if len(types) == 1 else pl.String
+    by = by_schema(analysis, asked.grouping, ["draw", *labels, "estimate"])
+
+    def build(solution: Solution) -> pl.DataFrame:
+        estimates = DomainEstimates(solution, asked.grouping, variables)
+        factors = [column for column in estimates.columns if isinstance(column, Factor)]
+        groups: list[list[Response]] = [
+            [Indicator(f, k) for k in range(len(f.labels))] for f in factors
+        ]
+        groups = groups or [[y] for y in solution.numbers("draws()")]
+        size = 64 * count * estimates.domains.count * sum(map(len, groups))
+        require_memory(size, "draws()", "ask for fewer with n=")
+        values = _drawn(asked, estimates, groups, count).transpose(2, 1, 0)
+        draw, domain, place = (index.ravel() for index in np.indices(values.shape, np.uint32))
+        names = [t.name for t, group in zip(targets, groups, strict=True) for _ in group]
+        own = [pl.Series("target", names)]
+        if factors:
+            own.append(
+                pl.concat([f.series("sample", labels["level"]).alias("level") for f in factors])
+                if labels["level"] != pl.String
+                else pl.Series("level", [name for f in factors for name in f.labels])
+            )
+        return side_by_side(
+            [
+                pl.Series("draw", draw + 1),
+                *(gathered(column, domain) for column in estimates.domains.frame(by)),
+                *(column.gather(place) for column in own),
+                pl.Series("estimate", values.ravel()),
+            ]
+        )
+
+    return analysis.frame({"draw": pl.Int64, **by, **labels, "estimate": pl.Float64}, build)
+
+
+def _drawn(
+    asked: MultilevelOptions, estimates: DomainEstimates, groups: list[list[Response]], count: int
+) -> Floats:
+    """The (responses, domains, draws) values. The responses of a group are a target's levels."""
+    statistic = Each("mean", [y for group in groups for y in group])
+    spread = asked.spread(estimates, statistic)
+    asked.review(estimates, statistic, spread, None)
+    scores = _scores(estimates, statistic, spread, count)
+    ceiling, start = asked.ceiling(estimates), 0
+    for group in groups:
+        own = slice(start, start := start + len(group))
+        mean, sd = spread.value[own, :, None], spread.se[own, :, None]
+        family = asked.family(estimates, group[0])
+        if family == "gaussian":
+            scores[own] = mean + sd * scores[own]
+        elif family == "poisson":
+            width = np.sqrt(np.log1p(np.nan_to_num(sd / mean) ** 2))
+            scores[own] = mean * np.exp(width * scores[own] - width**2 / 2) + 0 * sd
+        else:
+            centre, width = _logit_normal(mean / ceiling, sd / ceiling)
+            shares = expit(centre + width * scores[own])
+            whole = shares.sum(axis=0) if isinstance(group[0], Indicator) else 1.0
+            scores[own] = ceiling * shares / whole
+    return scores
+
+
+def _logit_normal(mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
+    """The centre and the width of log odds that give shares this mean and SD."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    rare, weights = np.clip(np.minimum(mean, 1 - mean), 1e-15, 1), weights / weights.sum()
+    centre, width = logit(rare), np.minimum(sd / (rare * (1 - rare)), 1.0)
+    for _ in range(30):
+        shares = expit(centre + width * nodes)
+        own = (shares @ weights)[..., None]
+        scatter = np.sqrt((shares - own) ** 2 @ weights)[..., None]
+        centre = centre + logit(rare) - logit(own)
+        ratio = np.where(width > 1e-6, sd / rare / (scatter / own), 1.0)
+        width = np.minimum(width * ratio ** (1 / (1 + width**2 / 2)), 3.0)
+    return np.where(mean > 0.5, -centre, centre), width
+
+
+def _scores(estimates: DomainEstimates, statistic: Each, spread: Spread, count: int) -> Floats:
+    """Standard normal (responses, domains, draws) errors, with the estimates' correlations."""
+    quantities, design = statistic(estimates.full), estimates.view.design
+    slopes = [next(iter(own.items())) for own in slopes_of(estimates, quantities, None)]
+    models = list(dict.fromkeys(model for model, _ in slopes))
+    sources = few(shared(models, estimates.view)) if len(models) > 1 and alike(models) else None
+    plain = np.array([model.posterior.typical.forms(vectors) for model, vectors in slopes])
+    of_sample = np.sqrt(over(over(spread.sample, spread.variance, 0.0), plain, 0.0))
+    rng = np.random.default_rng([estimates.solution.options.seed, 19])
+    found = np.empty((*plain.shape, count))
+    for start in range(0, count, step := max(MOST_HELD // models[0].design.size, 1)):
+        errors = _errors(models, sources, rng, min(step, count - start))
+        for k, (model, vectors) in enumerate(slopes):
+            found[k, :, start : start + step] = of_sample[k, :, None] * (vectors @ errors[model])
+    if design is not None:
+        effects = [survey_effects(estimates, quantity, None) for quantity in quantities]
+        plain_design = DesignVariance(design)
+        plain = np.array(
+            [plain_design.signs @ (plain_design.rows @ own).power(2) for own in effects]
+        )
+        of_survey = np.sqrt(over(over(spread.reference, spread.variance, 0.0), plain, 0.0))
+        for start in range(0, count, step := max(MOST_HELD // design.weight.size, 1)):
+            change = _weight_errors(design, rng, min(step, count - start))
+            for k, own in enumerate(effects):
+                found[k, :, start : start + step] += of_survey[k, :, None] * (own.T @ change)
+    return found
+
+
+def _errors(
+    models: Sequence[Fitted], sources: Sequence[Any] | None, rng: np.random.Generator, count: int
+) -> dict[Fitted, Floats]:
+    if sources is not None:
+        normal = rng.standard_normal((sources[0].shape[0], count))
+        pairs = zip(models, sources, strict=True)
+        return {model: model.posterior.typical.times(own.T @ normal) for model, own in pairs}
+    found = {}
+    for model in models:
+        scale, factor = model.posterior.typical
+        found[model] = scale[:, None] * factor.scatter(rng.standard_normal((scale.size, count)))
+    return found
+
+
+def _weight_errors(design: Design, rng: np.random.Generator, count: int) -> Floats:
+    """(cells, draws) changes of the weights, under which totals have their design variance."""
+    if design.replicates is not None:
+        assert design.factors is not None
+        normal = np.sqrt(design.factors)[:, None] * rng.standard_normal(
+            (design.factors.size, count)
+        )
+        return design.by_cell(design.replicates - design.weight).T @ normal
+    change = np.zeros((design.weight.size, count))
+    for stage in design.stages:
+        normal = rng.standard_normal((stage.group.size, count))
+        mean = adding(stage.group, stage.size.size) @ normal / stage.size[:, None]
+        gain = np.sqrt(stage.factor * stage.size / np.maximum(stage.size - 1, 1))[stage.group]
+        own = gain[:, None] * (normal - (mean * ~stage.centred[:, None])[stage.group])
+        change += own[stage.unit]
+    return (adding(design.cell + 1, design.cells + 1, design.weight) @ change)[1:]
