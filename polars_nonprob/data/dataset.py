@@ -175,13 +175,15 @@ class Dataset:
         survey = inputs.reference if side == "reference" else None
         spread = inputs.options.engine is not None and not isinstance(survey, Survey)
         origin = origin or Origin(inputs.given[side], query, self._progress, spread)
-        if isinstance(survey, Survey):
-            return SurveySource(origin, replace(query, scale=self._scale), self._progress, survey)
-        if not spread:
-            return Source(origin, query, self._progress)
-        from polars_nonprob.data.cluster import ClusterSource
+        if spread:
+            from polars_nonprob.data.cluster import ClusterSource
 
-        return ClusterSource(origin, query, self._progress, inputs.options.engine)
+            return ClusterSource(origin, query, self._progress, inputs.options.engine)
+        source = Source(origin, query, self._progress)
+        if isinstance(survey, Survey):
+            source = SurveySource(origin, replace(query, scale=self._scale), self._progress, survey)
+        source.shared = getattr(survey, "_shared", None)
+        return source
 
     def beside(self, inputs: Inputs) -> Dataset:
         """The same sample with another reference."""

@@ -180,7 +180,7 @@ class Coder:
         before = self.count
         codes, firsts = self._interner.add(_keys(series))
         if firsts.size or not self._values:
-            new = series.gather(firsts)
+            new = series[firsts]
             self._values.append(new)
             if new.has_nulls():
                 self.null = before + int(new.is_null().arg_true()[0])

@@ -17,7 +17,7 @@ from polars_nonprob.data.query import BLANK, KEY, WEIGHT, Coder, Query
 from polars_nonprob.data.store import Store
 from polars_nonprob.data.table import CHUNK_ROWS, Dictionary, Segment, ones
 from polars_nonprob.data.threads import cancellation, progress_bar
-from polars_nonprob.data.variables import Field, unreadable
+from polars_nonprob.data.variables import Field, Frame, unreadable
 from polars_nonprob.kernels.distinct import largest, whole_values
 from polars_nonprob.kernels.hashing import Interner
 from polars_nonprob.kernels.jit import Codes, Floats, Mask
@@ -44,20 +44,24 @@ class Scanned:
         return sum(8 * segment.size * (len(segment.fields) + 1) for segment in self.segments)
 
 
-def scan(frame: pl.LazyFrame, query: Query, progress: bool | None, part: int = 0) -> Scanned:
+def scan(frame: Frame, query: Query, progress: bool | None, part: int = 0) -> Scanned:
     """Read `frame`. Its other columns are read too only if some row may be blank."""
+    # Starting the streaming engine takes longer than reading one batch.
+    small = isinstance(frame, pl.DataFrame) and 0 < frame.height <= CHUNK_ROWS
     for everywhere in (False, True):
         scanner = Scanner(query, part)
         # The flag would keep Polars from decoding text straight to codes, so go without if we can.
         plain = query.variables and all(variable.plain for variable in query.variables.values())
         flags = [] if plain and not everywhere else [query.blank(everywhere=everywhere)]
-        selected = frame.select(*query.expressions(), *flags)
-        if _feed(selected.with_columns(query.key()), scanner, everywhere, progress):
+        selected = frame.lazy().select(*query.expressions(), *flags)
+        if _feed(selected.with_columns(query.key()), scanner, everywhere, progress, small):
             break
     return scanner.finish()
 
 
-def _feed(frame: pl.LazyFrame, scanner: Scanner, certain: bool, progress: bool | None) -> bool:
+def _feed(
+    frame: pl.LazyFrame, scanner: Scanner, certain: bool, progress: bool | None, small: bool
+) -> bool:
     """Run the query. Give up, and return False, at a row that may or may not be blank."""
     side, stopped, check, chosen = scanner.query.side, False, cancellation(), settings()
 
@@ -76,7 +80,10 @@ def _feed(frame: pl.LazyFrame, scanner: Scanner, certain: bool, progress: bool |
 
     try:
         with progress_bar(progress, f"Reading the {side}", "row") as advance:
-            frame.sink_batches(take, chunk_size=CHUNK_ROWS, engine="streaming")
+            if small:
+                take(frame.collect(engine="in-memory", optimizations=pl.QueryOptFlags.none()))
+            else:
+                frame.sink_batches(take, chunk_size=CHUNK_ROWS, engine="streaming")
     except (pl.exceptions.PolarsError, OSError) as error:
         raise unreadable(error, side) from error
     return not stopped
