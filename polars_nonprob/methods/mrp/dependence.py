@@ -123,7 +123,7 @@ def _root(correlation: Floats) -> Floats:
 
 
 def alike(models: Sequence[Fitted]) -> bool:
-    """Whether models have one predictor each and the same terms, so that `shared` can relate them."""
+    """Whether models have one predictor each and the same terms, as `shared` needs."""
     forms = {
         tuple((b.term.name, b.span.stop - b.span.start) for b in m.design.blocks) for m in models
     }

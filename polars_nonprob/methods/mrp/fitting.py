@@ -121,6 +121,7 @@ def fit(solver: Solver, structure: Structure, target: Target) -> Fitted:
     cells = Cells.of(solver.tables.sample, design, structure.keys, target.units)
     size, control = solver.data.size["sample"], solver.control
     require_variation(design, cells, size)
+    solver.memo(structure, structure.review)
     problem, drifting = (
         Problem(design, cells, pattern_of(design, cells), size),
         np.zeros(design.fixed, bool),
@@ -175,8 +176,8 @@ def _plain(solver: Solver, problem: Problem, target: Target) -> tuple[Floats, Ma
     plain = Problem(design, problem.cells, Pattern.dense(design.size), problem.size, ridge, start)
     if (mode := plain.mode([], start, 1e-4, 0.0, 1e-12)) is None:
         raise ConvergenceError(
-            f"The {family.name} model of {target.subject.name!r} did not converge. Look for extreme "
-            "values in its terms, or drop some."
+            f"The {family.name} model of {target.subject.name!r} did not converge. Look for "
+            "extreme values in its terms, or drop some."
             + " The values in start= may be too far off: try without them."
             * solver.starts("outcome")
         )

@@ -188,16 +188,11 @@ class Multilevel(OutcomeModel):
         )
         if target.family.name == "poisson":
             _review_dispersion(solver, fitted, found)
-        if (
-            self.known is not None
-            and isinstance(subject, Factor | Number)
-            and subject in data.targets
-        ):
-            if (form := self.known.forms.get(subject.variable.source)) is not None:
-                return shifts.shifted(
-                    found, shifts.read(self.known, form, target, data), solver, target
-                )
-        return found
+        own = next((y.variable.source for y in data.targets if y == subject), "")
+        if self.known is None or own not in self.known.forms:
+            return found
+        start = shifts.read(self.known, self.known.forms[own], target, data)
+        return shifts.shifted(found, start, solver, target)
 
 
 def _by_category(target: Target, response: Response, chunk: Chunk) -> Floats:
@@ -237,7 +232,7 @@ def _review_dispersion(solver: Solver, fitted: Fitted, predictor: Predictor) -> 
     if squares > max(_OVERDISPERSED * size, size + 2 * noise):
         warn(
             "overdispersion",
-            f"{fitted.target.subject.name!r} varies {squares / size:.1f} times as much as a Poisson "
-            "count would, so the intervals are too short. Number the rows with with_row_index() "
-            "and pass clusters='index', which allows for that.",
+            f"{fitted.target.subject.name!r} varies {squares / size:.1f} times as much as a "
+            "Poisson count would, so the intervals are too short. Number the rows with "
+            "with_row_index() and pass clusters='index', which allows for that.",
         )

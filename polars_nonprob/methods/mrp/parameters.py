@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,7 @@ def _combinations(fitted: Fitted) -> Iterator[tuple[str, str, list[str], Any]]:
         assert target.factor is not None and terms[0] == INTERCEPT
         yield "outcome", target.names(k), terms[1:], fixed[1:]
         levels, cuts = target.factor.labels, every[design.columns.width : design.fixed]
-        names = [f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False)]
+        names = [f"{low}|{high}" for low, high in pairwise(levels)]
         thresholds = sparse.vstack([0 * fixed[:1], cuts]) - sparse.vstack([fixed[:1]] * len(names))
         yield "threshold", target.names(k), names, thresholds
     for block in design.blocks:

@@ -53,11 +53,14 @@ class Structure:
                 factors: Any = [data.covariate(v, data.base) for v in given.factors]
                 groupings[key] = grouping_of(factors, data)
             terms += _terms(solver, given, groupings[key])
-        for factor in dict.fromkeys(f for term in terms for f in term.grouping.factors):
-            _warn_of_new_levels(factor)
         layout, kept = columns.layout, set(columns.positions.tolist())
         slots = sum(bool(s.factors or not s.features or s.start in kept) for s in layout.slots)
         return cls(columns, slots, terms, keys)
+
+    def review(self) -> None:
+        """Warn of levels that only the reference has."""
+        for factor in dict.fromkeys(f for term in self.terms for f in term.grouping.factors):
+            _warn_of_new_levels(factor)
 
 
 def grouping_of(factors: Sequence[Factor], data: Dataset) -> Grouping:

@@ -66,9 +66,14 @@ def test_against_lme4_with_a_crossed_term_and_a_new_level(r):
     sample = SAMPLE.filter(pl.col("area") != "a03")
     expected = r(
         """library(lme4)
-        show <- function(m) c(fixef(m),
-          sapply(VarCorr(m)[c("area", "sector", "area:sector")], sqrt),
-          weighted.mean(predict(m, rows, type = "response", allow.new.levels = TRUE), rows$d))
+        show <- function(m) {
+          v <- sapply(VarCorr(m)[c("area", "sector", "area:sector")], c)
+          cell <- function(frame) paste(frame$area, frame$sector)
+          new <- v[1] * (!rows$area %in% sample$area) + v[3] * (!cell(rows) %in% cell(sample))
+          z <- qnorm(ppoints(2000))
+          eta <- predict(m, rows, allow.new.levels = TRUE) + outer(sqrt(new), z)
+          c(fixef(m), sqrt(v), weighted.mean(rowMeans(family(m)$linkinv(eta)), rows$d))
+        }
         f <- y ~ x + (1 | area) + (1 | sector) + (1 | area:sector)
         c(show(lmer(f, sample, control = lmerControl("bobyqa"))),
           show(glmer(update(f, binary ~ .), sample, binomial,
@@ -325,7 +330,7 @@ def test_a_misspelt_level_is_pointed_out():
         ({"varying": "x", "outcome": "1"}, "a level for each row"),
         ({"family": "binomial", "target": pl.col("binary") / 2}, "0 or 1"),
         ({"family": "binomial", "target": "y"}, "between 0 and 1"),
-        ({"family": "poisson", "target": "binary"}, "not one of"),
+        ({"family": "gamma"}, "not one of"),
         ({"target": (2 * pl.col("x")).alias("twice")}, "predict it exactly"),
         ({"target": (pl.col("sector") ** 2).alias("square")}, "within the levels of 'sector'"),
         ({"max_iter": 2}, "max_iter=2"),
@@ -337,7 +342,6 @@ def test_refusals(options, message):
         fit(**options).mean()
 
 
-def test_results_that_do_not_apply():
-    for result in (lambda f: f.quantile(0.5), lambda f: f.ratio("y", "binary"), pn.Fit.weights):
-        with pytest.raises(pn.OptionError, match="mrp"):
-            result(fit())
+def test_there_are_no_weights():
+    with pytest.raises(pn.OptionError, match="mrp"):
+        fit().weights()
