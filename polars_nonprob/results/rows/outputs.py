@@ -32,6 +32,10 @@ Names = str | Mapping[str, str] | None
 Compute = Callable[[Chunk], list[Floats]]
 # The key under which a chunk remembers which of its rows get results.
 _USABLE = "usable"
+UNSEEN_COMBINATIONS = (
+    "Some rows have a combination of values that the fit's sample lacks, so the models say "
+    "nothing of them. Their predictions are null."
+)
 
 
 def require_free(names: Mapping[str, str], schema: Schema, where: str) -> None:
@@ -232,15 +236,6 @@ def imputed(analysis: Analysis, name: Names) -> Frame:
     return attach(analysis, "reference", outputs, prepare)
 
 
-def warn_of_combinations() -> None:
-    """Say why some predictions are null."""
-    warn(
-        "unseen_levels",
-        "Some rows have a combination of values that the fit's sample lacks, so the models say "
-        "nothing of them. Their predictions are null.",
-    )
-
-
 def predict(
     analysis: Analysis, frame: Frame, name: Names, propensity: str | None, lenient: bool = False
 ) -> Frame:
@@ -270,7 +265,7 @@ def predict(
             values += [curve.at(chunk).value[0] for curve in curves]
             beyond = unestimable(solution.solver, chunk)
             if not lenient and (beyond & chunk.memo(_USABLE, lambda: True)).any():
-                warn_of_combinations()
+                warn("unseen_levels", UNSEEN_COMBINATIONS)
             return [np.where(beyond, np.nan, found) for found in values]
 
         return compute

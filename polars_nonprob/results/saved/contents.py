@@ -69,8 +69,8 @@ class SavedFit:
         Whether those columns begin with a propensity.
     factors
         What the weights are multiplied by, for each scale.
-    largest
-        The largest weight of the fit's sample, before that.
+    ranges
+        For the step of each number, the values beyond which weights get a warning.
     """
 
     def __init__(self, entry: Mapping[str, Any], variables: int) -> None:
@@ -83,7 +83,12 @@ class SavedFit:
                 self._take(name, result, variables)
         if weights := entry.get("weights"):
             self.factors = {scale: float(weights[scale]) for scale in ("population", "mean")}
-            self.largest = float(weights["largest"])
+            self.ranges = {
+                found["step"]: (float(values.read(found["low"])), float(values.read(found["high"])))
+                for found in weights["ranges"]
+            }
+            if not self.ranges.keys() <= set(weights["checked"]):
+                raise ValueError("a range is of no input")
         if drift := entry.get("drift"):
             arrays = [drift[name] for name in ("reference", "spread", "smd_fit")]
             self.targets = Targets([t["width"] for t in drift["terms"]], drift["names"], *arrays)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from polars_nonprob.data import recipes
-from polars_nonprob.data.covariates import Covariate
+from polars_nonprob.data.covariates import Covariate, Number
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.predictors import place
+from polars_nonprob.data.profile import Moments
 from polars_nonprob.data.recipes import Recipe
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.variables import Side, Variable
 from polars_nonprob.errors import InputError, NonprobError, OptionError
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.models.curves import Curve
-from polars_nonprob.models.overlap import summarise
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.diagnostics.balance import compared, compared_terms
 from polars_nonprob.results.rows.outputs import inverse_propensity
@@ -70,6 +71,12 @@ class _Writer:
     def describe(self, with_targets: bool) -> Description:
         made, analysis = self.made, self.analysis
         made.dropped = bool(self.solution.data.base.readings["sample"].profile.dropped)
+        targets = self.solution.data.targets
+        # The fit's own message would put some of the answers in the file.
+        if text := [target.name for target in targets if not isinstance(target, Number)]:
+            made.refused["mean"] = f"mean() needs numbers, and the target {text[0]!r} is text."
+        elif not targets:
+            made.refused["mean"] = "mean() needs a target, and this model's fit had none."
         if analysis.weights:
             made.results["weights"] = self._weights()
         if analysis.propensities or analysis.predictions:
@@ -116,6 +123,10 @@ class _Writer:
     ) -> dict[str, Any]:
         """What a row needs for a result that is made of `used`."""
         checked = [covariate.recipe() for covariate in self.covariates]
+        if side == "sample":
+            # To a weight, a third value of a binary number is a level that the fit never saw.
+            binary = (found.factor for found in self.covariates if isinstance(found, Number))
+            checked += [factor.recipe() for factor in binary if factor is not None]
         shared = {covariate.variable for covariate in self.covariates}
         for recipe in _within(used, side):
             own = recipe.op in ("number", "level") and recipe.origin.variable not in shared
@@ -151,25 +162,33 @@ class _Writer:
         inverse = inverse_propensity(solution)
         used = [weight, *(found.recipe() for found in inverse)]
         self._require_same("sample", [curve, *inverse], used)
-        spread = summarise(solution.solver, curve).moments
+        numbers = [found for found in self.covariates if isinstance(found, Number)]
         return self._result("sample", used, beyond) | {
             "weight": self.step(weight),
             "propensity": self.step(1 / used[1]) if inverse else None,
             "population": 1 / float(solution.weight_unit()),
             "mean": 1 / float(solution.weight_unit(mean=True)),
-            "largest": float(max(spread.high, -spread.low)),
+            "ranges": [self._range(number) for number in numbers if number.factor is None],
+        }
+
+    def _range(self, number: Number) -> dict[str, Any]:
+        """Twice as far from the mean as any value was, in whole SDs, so that it is no row's."""
+        seen = sum(number.moments.values(), Moments())
+        far = 2 * max(seen.high - seen.mean, seen.mean - seen.low)
+        reach = math.ceil(far / seen.sd) * seen.sd if seen.sd > 0 else 0.0
+        reach += 1e-9 * abs(seen.mean)
+        ends = {"low": seen.mean - reach, "high": seen.mean + reach}
+        return {"step": self.step(number.recipe())} | {
+            k: values.written(v) for k, v in ends.items()
         }
 
     def _predict(self) -> None:
         solution, made = self.solution, self.made
         inverse = inverse_propensity(solution)
-        try:
-            targets = solution.numbers("predict()") if solution.predictions else []
-        except InputError as error:
-            if not made.results:
-                raise
-            made.refused["predict"] = str(error)
+        if solution.predictions and made.results and "mean" in made.refused:
+            made.refused["predict"] = made.refused["mean"].replace("mean()", "predict()")
             return
+        targets = solution.numbers("save()") if solution.predictions else []
         curves = [*inverse, *map(solution.prediction, targets)]
         used = [curve.recipe() for curve in curves]
         shared = {covariate.variable.source for covariate in self.covariates}

@@ -15,7 +15,7 @@ from polars_nonprob.data.query import BLANK, Query, transient_chunk
 from polars_nonprob.data.references import numeric
 from polars_nonprob.data.table import CHUNK_ROWS
 from polars_nonprob.data.variables import Partitions, Resolver, Role, Variable, schema_of
-from polars_nonprob.errors import InputError, listing
+from polars_nonprob.errors import InputError, WarningKind, listing, warn
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
 from polars_nonprob.results.rows.reader import (
     is_missing,
@@ -95,10 +95,10 @@ class FrameReader:
         """The rows, with their own columns `names` and the values of some `keys`."""
         read = [*self.query.expressions(), self.query.blank(everywhere=True)]
         read += [variable.expr.alias(f"key{k}") for k, variable in enumerate(keys)]
-        size = _GROUPED_ROWS if self.keys else CHUNK_ROWS
+        size, warned = _GROUPED_ROWS if self.keys else CHUNK_ROWS, set[str]()
         for found in selected_batches(self.frame, read, names, "frame", size):
             made = [found.get_column(f"key{k}").alias(v.name) for k, v in enumerate(keys)]
-            yield RowBatch(self, found, [*made, *own_columns(found, names).get_columns()])
+            yield RowBatch(self, found, [*made, *own_columns(found, names).get_columns()], warned)
 
 
 def _role(step: Step) -> Role:
@@ -108,7 +108,10 @@ def _role(step: Step) -> Role:
 class RowBatch:
     """Some rows as they were read. `columns` are those that the result hands on."""
 
-    def __init__(self, reading: FrameReader, read: pl.DataFrame, columns: list[pl.Series]) -> None:
+    def __init__(
+        self, reading: FrameReader, read: pl.DataFrame, columns: list[pl.Series], warned: set[str]
+    ) -> None:
+        self._warned = warned
         self.reading, self.columns, self.size = reading, columns, read.height
         query = reading.query
         self._chunk = transient_chunk(query, read)
@@ -129,6 +132,12 @@ class RowBatch:
                     "filter their rows out."
                 )
 
+    def warn(self, kind: WarningKind, message: str) -> None:
+        """Warn once for all batches and groups of a result."""
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(kind, message)
+
     def _shown(self, variable: Variable, rows: Integers) -> list[Any]:
         series = self._series[self._fields[variable]]
         return series.gather(rows).unique(maintain_order=True).to_list()
@@ -147,7 +156,7 @@ class RowBatch:
         reading, rows = self.reading, np.flatnonzero(self.present)
         fits = reading.contents.fits
         if not reading.keys:
-            yield 0, fits[0], rows
+            yield 0, reading.contents.solved[0], rows
             return
         group = self._groups(rows)
         if not reading.lenient and (unknown := rows[(group < 0) & (self.count[rows] > 0)]).size:
@@ -160,8 +169,16 @@ class RowBatch:
         order = np.argsort(group, kind="stable")
         numbers, starts = np.unique(group[order], return_index=True)
         for number, own in zip(numbers, np.split(rows[order], starts[1:]), strict=False):
-            if number >= 0 and fits[number] is not None:
-                yield int(number), fits[number], own
+            if number < 0:
+                continue
+            if (fit := fits[number]) is not None:
+                yield int(number), fit, own
+            else:
+                self.warn(
+                    "failed_group",
+                    "Some rows are of groups whose fit failed, and get no results. The model's "
+                    "summary() has the errors.",
+                )
 
     def _groups(self, rows: Integers) -> Integers:
         """Each row's group, or −1. Keys are matched as the levels of a factor are."""
@@ -184,7 +201,7 @@ class RowBatch:
         usable = np.ones(rows.size, bool)
         for number in sorted({number for own in needs for number in own.checked}):
             step, value = steps[number], found[number]
-            variable, levels = self._variable(step), step.options.get("levels", [])
+            variable, levels = self.variable(step), step.options.get("levels", [])
             if step.op == "level":
                 known = value < len(levels)
             else:
@@ -196,11 +213,12 @@ class RowBatch:
             usable &= known
         return rows[usable], {number: value[usable] for number, value in found.items()}
 
-    def _variable(self, step: Step) -> Variable:
+    def variable(self, step: Step) -> Variable:
+        """The variable that an input reads."""
         return self.reading.variables[step.options["variable"], _role(step)]
 
     def _input(self, step: Step, rows: Integers) -> Floats:
-        variable = self._variable(step)
+        variable = self.variable(step)
         if step.op == "level":
             codes = {level: code for code, level in enumerate(step.options["levels"])}
             meant = step.options["match"] == "meaning"
@@ -211,7 +229,7 @@ class RowBatch:
 
     def described(self, fit: SavedFit, step: int, rows: Integers) -> str:
         """The values that some rows have in the variables behind a step."""
-        read = dict.fromkeys(self._variable(fit.steps.listed[k]) for k in fit.steps.inputs([step]))
+        read = dict.fromkeys(self.variable(fit.steps.listed[k]) for k in fit.steps.inputs([step]))
         columns = [self._series[self._fields[v]].gather(rows[:1000]).to_list() for v in read]
         found = dict.fromkeys(k if len(k) > 1 else k[0] for k in zip(*columns, strict=True))
         return f"{listing((variable.name for variable in read), 10)}: {listing(found, 3)}"

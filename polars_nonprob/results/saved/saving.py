@@ -11,9 +11,8 @@ from typing import Any
 
 import polars as pl
 
-from polars_nonprob.caching import cached_property
 from polars_nonprob.data import plan
-from polars_nonprob.data.variables import Variable, unreadable
+from polars_nonprob.data.variables import Variable, column, unreadable
 from polars_nonprob.data.whole import require_writable
 from polars_nonprob.errors import InputError, NonprobError, OptionError
 from polars_nonprob.results.analysis import Analysis
@@ -21,7 +20,6 @@ from polars_nonprob.results.rows.outputs import require_weights
 from polars_nonprob.results.rows.reader import kind_of
 from polars_nonprob.results.saved import archive, values
 from polars_nonprob.results.saved.describing import Description, described
-from polars_nonprob.results.saved.expressions import built
 from polars_nonprob.results.saved.translation import translated
 
 # An expression's saved form is compared with it on so many rows of the sample.
@@ -58,14 +56,11 @@ def save(fit: Any, path: Path) -> None:
     sample = groups.call.sample.given if groups else analysis.inputs.given["sample"]
     variables = _Variables(analysis, sample.lazy())
     tables = {"coefficients": fit.coefficients, "summary": fit.summary, "mean": fit.mean}
-    written = {}
-    for name, result in tables.items():
-        try:
-            written[name] = values.written_table(result().lazy().collect())
-        except (InputError, OptionError) as error:
-            if name != "mean":
-                raise
-            refused[name] = f"This model has no saved mean(), which its fit refused. {error}"
+    written = {
+        name: values.written_table(result().lazy().collect())
+        for name, result in tables.items()
+        if name not in refused
+    }
     weights = analysis.inputs.case_weights if {"weights", "drift"} & {*offered} else None
     document = {
         "estimator": analysis.estimator.name,
@@ -111,10 +106,12 @@ class _Variables:
         self.listed: list[dict[str, Any]] = []
         self._known: dict[tuple[str, str], list[tuple[pl.Expr, int]]] = {}
 
-    @cached_property
-    def _rows(self) -> pl.DataFrame:
+    def _rows(self, variable: Variable) -> pl.DataFrame:
+        rows = self._sample.head(_COMPARED)
+        if variable.roots and not (variable.part_of or variable.expr.meta.has_multiple_outputs()):
+            rows = rows.select(map(column, variable.roots))
         try:
-            return self._sample.head(_COMPARED).collect()
+            return rows.collect()
         except (pl.exceptions.PolarsError, OSError) as error:
             raise OptionError(
                 "save() compares the saved form of each expression with the original on the "
@@ -128,8 +125,8 @@ class _Variables:
         for other, number in alike:
             if other.meta.eq(variable.expr):
                 return number
-        node = translated(variable, self.schema, None if variable.plain else self._rows)
-        built(node)
+        node: dict[str, Any] = {"column": variable.roots[0]} if variable.plain else {}
+        node = node or translated(variable, self.schema, self._rows(variable))
         kind = kind_of(variable.dtype(self.schema, "sample"))
         alike.append((variable.expr, len(self.listed)))
         self.listed.append({"name": variable.name, "kind": kind, "expression": node})

@@ -10,17 +10,15 @@ import polars as pl
 
 from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.variables import Frame, gathered, side_by_side
-from polars_nonprob.errors import InputError, OptionError, listing, warn
-from polars_nonprob.kernels.jit import Floats, Integers
-from polars_nonprob.results.rows.outputs import require_free, warn_of_combinations
+from polars_nonprob.errors import InputError, OptionError, listing
+from polars_nonprob.kernels.jit import Floats, Integers, Mask
+from polars_nonprob.results.rows.outputs import UNSEEN_COMBINATIONS, require_free
 from polars_nonprob.results.saved.contents import SavedFit
 from polars_nonprob.results.saved.reading import FrameReader, RowBatch
 
 #: Gives the rows of a batch that have a result, and its (columns, rows) values.
 _Score = Callable[[RowBatch, SavedFit, Integers], tuple[Integers, Floats]]
 _DRIFT = ("reference", "unweighted", "weighted", "smd_before", "smd_after", "smd_fit")
-# A new weight is extreme from this multiple of the fit's largest on.
-_EXTREME = 10
 
 
 def predicted(batch: RowBatch, fit: SavedFit, rows: Integers) -> tuple[Integers, Floats]:
@@ -30,7 +28,7 @@ def predicted(batch: RowBatch, fit: SavedFit, rows: Integers) -> tuple[Integers,
         return rows, fit.steps.at(needs.outputs, inputs, rows.size)
     found = fit.steps.at([*needs.outputs, needs.beyond], inputs, rows.size)
     if (beyond := found[-1] != 0).any() and not batch.reading.lenient:
-        warn_of_combinations()
+        batch.warn("unseen_levels", UNSEEN_COMBINATIONS)
     return rows[~beyond], found[:-1, ~beyond]
 
 
@@ -39,13 +37,15 @@ def weighed(scale: str, batch: RowBatch, fit: SavedFit, rows: Integers) -> tuple
     rows, inputs = batch.inputs(fit, rows)
     kept, found = _weights(batch, fit, rows, inputs)
     count = batch.count[rows]
+    numbers = {step: inputs[step][count > 0] for step in fit.ranges}
+    _review(batch, fit, found[-1, count > 0], numbers)
     found[-1] = np.where(count > 0, count * (found[-1] * fit.factors[scale]), 0.0)
     return rows[kept], found[:, kept]
 
 
 def _weights(
     batch: RowBatch, fit: SavedFit, rows: Integers, inputs: dict[int, Floats]
-) -> tuple[np.ndarray, Floats]:
+) -> tuple[Mask, Floats]:
     """Which rows have a weight, and the outputs for one unit of each row."""
     needs, counted = fit.needs["weights"], batch.count[rows] > 0
     checks = [] if needs.beyond is None else [needs.beyond]
@@ -60,21 +60,28 @@ def _weights(
                 f"model has no weight for them. They are of {shown}. Recode them, filter their "
                 "rows out, or pass unseen='null'."
             )
-    _review(weight[kept & counted], fit.largest)
+    weight[~kept] = 0.0
     return kept & (np.isfinite(weight) | ~counted), found[len(checks) :]
 
 
-def _review(weight: Floats, largest: float) -> None:
-    remedy = "Their values lie beyond those of the fit's sample: check them, or fit again."
+def _review(batch: RowBatch, fit: SavedFit, weight: Floats, numbers: dict[int, Floats]) -> None:
+    for step, (low, high) in fit.ranges.items():
+        if ((numbers[step] < low) | (numbers[step] > high)).any():
+            name = batch.variable(fit.steps.listed[step]).name
+            batch.warn(
+                "poor_overlap",
+                f"Some rows have values of {name!r} far beyond those that the fit saw, so their "
+                "weights are extrapolated. Check the column's unit and its codes for missing "
+                "answers, or fit again.",
+            )
     if not (finite := np.isfinite(weight)).all():
-        warn("extreme_weights", f"The model has no weight for some rows, which get null. {remedy}")
-    if (weight[finite] > _EXTREME * largest).any():
-        warn(
+        batch.warn(
             "extreme_weights",
-            f"Some rows get over {_EXTREME} times the largest weight of the fit. {remedy}",
+            "The model has no weight for some rows, which get null. Their values lie beyond those "
+            "of the fit's sample: check them, or fit again.",
         )
     if (weight[finite] < 0).any():
-        warn(
+        batch.warn(
             "negative_weights",
             "The model gives some rows a negative weight. For weights that are not negative, fit "
             "with method='raking' or bounds=(0, float('inf')).",

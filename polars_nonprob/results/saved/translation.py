@@ -29,15 +29,12 @@ _MISFITS = (pl.exceptions.PolarsError, TypeError, ValueError, OverflowError)
 _MOST_IDS = 10
 
 
-def translated(variable: Variable, schema: Schema, rows: pl.DataFrame | None) -> Node:
+def translated(variable: Variable, schema: Schema, rows: pl.DataFrame) -> Node:
     """A variable's saved form. It must give the same values as the variable on some `rows`."""
-    if variable.plain:
-        return {"column": variable.roots[0]}
     whole, position = variable.expr, 0
     if variable.part_of is not None:
         whole = variable.part_of[0].expr
         position = list(_outputs(whole, schema)).index(variable.part_of[1])
-    assert rows is not None
     try:
         if not whole.meta.is_row_separable(schema=schema):
             raise UnwritableError("a step that depends on other rows, as a mean or a rank does")
@@ -101,13 +98,11 @@ class _Translator:
                 with suppress(*_MISFITS):
                     if _same(operation.build(*given, **options), expr):
                         return name, given, _written(options)
-        if len(operands) == 1 and (found := self._bins(expr, operands[0], details, dtype)):
+        if len(operands) == 1 and (found := self._bins(operands[0], details)):
             return found
         raise UnwritableError(f"a step that a saved model lacks: {str(expr)[-150:]}")
 
-    def _bins(
-        self, expr: pl.Expr, operand: pl.Expr, details: Any, to: pl.DataType
-    ) -> tuple[str, list[pl.Expr], Node] | None:
+    def _bins(self, operand: pl.Expr, details: Any) -> tuple[str, list[pl.Expr], Node] | None:
         """Polars is replacing its ways to bin, so ours is compared with them at every edge."""
         own = next(iter(_outputs(operand, self.schema).values()))
         with suppress(LookupError, *_MISFITS):
@@ -119,13 +114,13 @@ class _Translator:
             probe = {"Function": {"input": [{"Column": "x"}], "function": details}}
             original = pl.Expr.deserialize(io.StringIO(json.dumps(probe)), format="json")
             edges = _edges(breaks, own).to_frame("x")
+            (to,), binning = edges.select(original).dtypes, OPERATIONS["bin"]
             for cast in (breaks, breaks.cast(own, strict=False)):
                 limits = [pl.lit(value, cast.dtype) for value in cast]
-                for options in _candidates(OPERATIONS["bin"].options, None, to):
-                    saved = options["to"] and OPERATIONS["bin"].build(
-                        column("x"), *limits, **options
-                    )
-                    if saved is not None and _alike(edges, original, saved):
+                for options in _candidates(binning.options, None, to):
+                    if options["to"] is not None and _alike(
+                        edges, original, binning.build(column("x"), *limits, **options)
+                    ):
                         return "bin", [operand, *limits], _written(options)
         return None
 

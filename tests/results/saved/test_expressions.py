@@ -70,7 +70,10 @@ def deep():
     [
         (z.abs() / z.abs().mean(), "depends on other rows"),
         (z.rank().over("g"), "depends on other rows"),
-        (z.map_batches(abs, pl.Float64, is_elementwise=True), "a step that a saved model lacks"),
+        (
+            z.map_batches(lambda s: s.abs(), pl.Float64, is_elementwise=True),
+            "a step that a saved model lacks",
+        ),
         (z.hash() % 7 + 1, "a step that a saved model lacks"),
         (pl.col("id").replace_strict({i: 1 + i % 3 for i in range(999)}), "for one respondent"),
         (1 + pl.col("id").is_in(list(range(0, 60, 5))), "for one respondent"),

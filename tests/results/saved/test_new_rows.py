@@ -79,6 +79,13 @@ def test_values_that_cannot_be_used(robust, late, spoil, words):
             assert found.filter(z > 1)[:, -2:].null_count().row(0) == ((late["z"] > 1).sum(),) * 2
 
 
+def test_a_third_value_of_a_binary_column(robust, late):
+    coded = late.with_columns(pl.col("flag").replace(1, 9))
+    with pytest.raises(pn.InputError, match=r"'flag' that the fit has not seen.*: 9"):
+        robust[1].weights(coded)
+    assert robust[1].weights(coded, unseen="null")["weight"].is_null().equals(late["flag"] == 1)
+
+
 def test_blank_rows_get_nulls(robust, late):
     rows = pl.concat([late[:3], late.clear(1)]).drop("y")
     for result in (robust[0].predict, robust[1].predict, robust[1].weights):
@@ -95,7 +102,7 @@ def test_other_types_and_names(robust, late):
     assert named.columns[-2:] == ["p", "y_hat"]
     with pytest.raises(pn.OptionError, match=r"already has a column 'y'.*name="):
         model.predict(late)
-    with pytest.raises(pn.InputError, match="no column 'flag'. Did you mean 'Flag'"):
+    with pytest.raises(pn.InputError, match=r"no column 'flag'. Did you mean 'Flag'"):
         model.weights(late.rename({"flag": "Flag"}).lazy())
     with pytest.raises(pn.OptionError, match="unseen="):
         model.weights(late, unseen="drop")
@@ -162,19 +169,19 @@ def test_kernel_weights_between_and_beyond_the_sample_s_rows(world, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("method", "value", "kind"),
+    ("method", "value", "kinds"),
     [
-        ("raking", -30.0, "extreme_weights"),
-        ("empirical_likelihood", -30.0, "extreme_weights"),
-        ("linear", 9.0, "negative_weights"),
+        ("raking", 99.0, ["poor_overlap"]),
+        ("empirical_likelihood", -30.0, ["poor_overlap", "extreme_weights"]),
+        ("linear", 30.0, ["poor_overlap", "negative_weights"]),
     ],
 )
-def test_rows_far_beyond_the_sample_warn(world, method, value, kind, tmp_path):
+def test_rows_far_beyond_the_sample_warn(world, method, value, kinds, tmp_path):
     fit = pn.calibrate(world.sample.filter(x < 1.5), on="x", reference=world.totals, method=method)
     model = reloaded(fit, tmp_path)
     with pytest.warns(pn.NonprobWarning) as caught:
         weight = model.weights(pl.DataFrame({"x": [value]}))["weight"].item()
-    assert [warning.message.kind for warning in caught] == [kind]
+    assert [warning.message.kind for warning in caught] == kinds
     assert (weight is None) == (method == "empirical_likelihood")
 
 
@@ -206,7 +213,9 @@ def test_groups(world, late, tmp_path):
     assert fit.summary()["error"].is_not_null().sum() == 1
     for name in ("mean", "coefficients", "summary"):
         assert_exact(getattr(model, name)(), getattr(fit, name)())
-    assert_exact(model.weights(sample), fit.weights())
+    with pytest.warns(pn.NonprobWarning, match="groups whose fit failed"):
+        weights = model.weights(sample)
+    assert_exact(weights, fit.weights())
     assert_exact(model.weights(sample.lazy(), scale="mean"), fit.weights(scale="mean"))
     assert_exact(model.predict(rows.lazy()), fit.predict(rows))
     balance = fit.balance().drop("total_difference").drop_nulls("term")

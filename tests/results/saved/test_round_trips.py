@@ -98,8 +98,8 @@ VARIANTS = [
 @pytest.mark.parametrize(("name", "options"), VARIANTS)
 def test_the_options(name, options, tmp_path):
     case = make_case(name)
-    fit = case.fit(**options)
-    assert_round_trip(fit, case.sample, case.rows, tmp_path, CATALOGUE[name].results())
+    gives = CATALOGUE[name].results() | ({"predict"} if "outcome" in options else set())
+    assert_round_trip(case.fit(**options), case.sample, case.rows, tmp_path, gives)
 
 
 @pytest.mark.parametrize("name", ["doubly_robust", "minimum_bias", "calibrate"])
@@ -135,6 +135,7 @@ def test_text_targets_and_none(world, tmp_path):
     )
     model = reloaded(fit, tmp_path)
     assert_exact(model.weights(world.sample), fit.weights())
+    assert "middle" not in str(unpacked(tmp_path / "model.nonprob"))
     for result in (model.mean, lambda: model.predict(world.rows)):
         with pytest.raises(pn.OptionError, match="'party' is text"):
             result()
