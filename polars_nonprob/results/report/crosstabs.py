@@ -121,9 +121,9 @@ def _rows(block: Block, level: float) -> Iterator[Row]:
     for row in block.rows:
         style, line = _style(row), list[Cell]([_answer(row)])
         for k, estimate in enumerate(row.estimate):
-            limits, hint = (row.ci_lower[k], row.ci_upper[k]), ""
-            if None not in limits:
-                hint = f"{percent(level)} interval: {' to '.join(map(style.text, limits))}"
+            low, high, hint = row.ci_lower[k], row.ci_upper[k], ""
+            if low is not None and high is not None:
+                hint = f"{percent(level)} interval: {style.text(low)} to {style.text(high)}"
             line.append(Number(estimate, style, row.higher_than[k] or "", hint, small[k]))
         yield Row(line)
 

@@ -25,6 +25,8 @@ from polars_nonprob.results.report.document import (
 )
 from polars_nonprob.results.report.results import BANDS, Record, Results
 
+#: The labels of a row's group, and its own cells.
+_Led = tuple[Sequence[str], Sequence[Cell]]
 _BAND_NAMES = (
     "Negative",
     "Zero",
@@ -56,7 +58,7 @@ def grid(
     title: str,
     notes: Sequence[str],
     header: Sequence[str],
-    rows: Sequence[tuple[Sequence[str], Sequence[Cell]]],
+    rows: Sequence[_Led],
     bar: str | None = None,
 ) -> Section:
     """A section of rows that are led by their group. Columns with nothing in them are left out."""
@@ -146,7 +148,7 @@ def balance(results: Results) -> Section:
         elif results.analysis.weights and not results.weighted:
             why = "Each target has weights of its own, so there is no one balance to show."
         return _absent(results, "Balance", why)
-    split, rows = _TermNames(results), []
+    split, rows = _TermNames(results), list[_Led]()
     names = {term: split(term) for term in dict.fromkeys(row.values["term"] for row in found)}
     for group, values in found:
         variable, level, share = names[values["term"]]
@@ -211,7 +213,7 @@ def weights(results: Results) -> list[Section]:
 
 
 def _distribution(results: Results) -> Section:
-    rows: list[tuple[Sequence[str], Sequence[Cell]]] = []
+    rows = list[_Led]()
     for group, values in results.bands:
         units, weight = values["units"], values["weights"]
         used = [k for k, count in enumerate(units) if count]

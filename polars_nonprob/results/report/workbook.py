@@ -19,7 +19,7 @@ _LINE, _TALLEST, _DEFAULT_WIDTH = 14, 409, 8.43
 # Every system has this font or one of its widths, so columns and pages come out alike.
 _FONT = {"font_name": "Arial", "font_size": 10}
 # What a page holds at full size, in characters and lines, and the least scale that is legible.
-_PAGE_WIDTH, _PAGE_LINES, _LEAST_SCALE = 128, 32, 0.6
+_PAGE_WIDTH, _PAGE_LINES, _LEAST_SCALE = 112, 32, 0.55
 _BLUE, _SOFT = "#1F4E79", "#566472"
 _HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": _BLUE, "valign": "bottom"}
 _RULE = {"bottom": 1, "bottom_color": "#D9DFE5"}
@@ -133,7 +133,7 @@ class _Sheet:
                 max(word, _length(label) // (3 if section.spans else 2)) + 3 * section.listing, 24
             )
             most = 40 if k < section.labels or section.listing else 100
-            widths.append(min(max(longest, needed, 7) + 4, most))
+            widths.append(min(max(longest, needed, 6) + 4, most))
         if section.spans:
             widths[0] = max(widths[0], 28)
         return widths or [100]
@@ -206,10 +206,13 @@ class _Sheet:
             sheet.fit_to_pages(1, 0)
             return
         scale = min(1.0, max(_LEAST_SCALE, _PAGE_WIDTH / width))
-        sheet.set_print_scale(int(100 * scale))
         tops = [0.0, *itertools.accumulate(self._heights)]
         down = [(line, tops[line]) for line in [*starts[1:], self._line]]
         sheet.set_h_pagebreaks(_breaks(down, _PAGE_LINES / scale, self._repeated))
+        if scale > _LEAST_SCALE:
+            sheet.fit_to_pages(1, 0)
+            return
+        sheet.set_print_scale(round(100 * scale))
         edges = [*sorted(k for k in self._edges if k >= len(self._window)), len(self._widths)]
         across = [(column, sum(self._widths[:column])) for column in edges]
         sheet.set_v_pagebreaks(_breaks(across, _PAGE_WIDTH / scale + 1, self._widths[0]))
@@ -284,7 +287,7 @@ class _Sheet:
 
     def _side(self, column: int) -> dict[str, Any]:
         right = self._numeric[column] and self._section.header
-        return _LEFT | {"align": "right"} if right else _LEFT
+        return {"align": "right"} if right else _LEFT
 
     def _row(self, row: Row) -> None:
         letters = [cell.letters if isinstance(cell, Number) else "" for cell in row.cells]
