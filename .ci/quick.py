@@ -12,6 +12,7 @@ QUICK = {
         "test_statistics.py",
         "test_class_and_result_columns",
         "test_pickles.py",
+        "test_saved_models.py",
     ],
     "numpy, numba": ["test_matrix.py", "test_reference_values.py", "test_replicates.py"],
     "scipy": [
