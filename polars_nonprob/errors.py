@@ -41,6 +41,7 @@ WarningKind = Literal[
     "missing_codes",
     "model_misfit",
     "negative_weights",
+    "overdispersion",
     "partial_skips",
     "poor_overlap",
     "rescaled_totals",
