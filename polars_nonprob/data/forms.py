@@ -249,7 +249,7 @@ def _amount(value: Any, name: str) -> float:
     if not checks.is_number(value):
         raise InputError(
             f"The total of {name!r} is {value!r:.80}. Give a finite number, or a dict of them by "
-            "level."
+            f"level.{_BY_GROUP * hasattr(value, 'margins')}"
         )
     return float(value)
 

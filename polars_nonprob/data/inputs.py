@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import polars as pl
 
@@ -61,6 +61,8 @@ class Inputs:
             raise OptionError(
                 f"reference is a {type(reference).__name__}. Say what it is: "
                 "pn.Survey(frame, weights=...), pn.Population(frame) or pn.Totals(...)."
+                + " In a dict by group, say so of each entry."
+                * isinstance(reference, Mapping)
             )
         self.schemas: dict[Side, Schema] = {"sample": schema_of(frame, "sample")}
         self.given: dict[Side, Frame | Partitions] = {"sample": frame}

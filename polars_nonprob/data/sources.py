@@ -65,7 +65,7 @@ class Source:
         return reading
 
     def _read(self, query: Query) -> Reading:
-        scanned = scan(self.origin.frame.lazy(), query, self.progress)
+        scanned = scan(self.origin.frame, query, self.progress)
         return Reading(query, self._table(scanned), scanned.profile)
 
     def _table(self, scanned: Scanned) -> Table:

@@ -10,7 +10,6 @@ from typing import Any
 
 import polars as pl
 
-from polars_nonprob.caching import cached_property
 from polars_nonprob.data import forms
 from polars_nonprob.data.deferral import project
 from polars_nonprob.data.references import Population, Survey, Totals
@@ -19,16 +18,15 @@ from polars_nonprob.data.variables import (
     Frame,
     Resolver,
     Variable,
-    column,
-    require_rowwise,
     schema_of,
 )
-from polars_nonprob.errors import InputError, Notice, OptionError, listing, warn
+from polars_nonprob.errors import Notice, OptionError, warn
 from polars_nonprob.options import checks
 from polars_nonprob.options.common import Within
 from polars_nonprob.results.groups import are_references
-from polars_nonprob.results.groups.held import Held, stand_in
-from polars_nonprob.results.groups.keys import Coded, Keys, Split
+from polars_nonprob.results.groups.dicts import ByGroup
+from polars_nonprob.results.groups.held import Divided, Held, key_columns, stand_in
+from polars_nonprob.results.groups.keys import Keys
 from polars_nonprob.results.groups.totals import SplitTotals, columns_of, made_like
 
 _LONG = {"variable": pl.String(), "level": pl.String(), "total": pl.Float64()}
@@ -63,38 +61,6 @@ def resolve_keys(over: Any, schema: Mapping[str, pl.DataType]) -> list[Variable]
     if not (found := Resolver(schema, "sample").distinct(over, "over", "factor")):
         raise OptionError("over names no column. Give at least one, or None.")
     return found
-
-
-def key_columns(variables: Sequence[Variable], held: Held) -> dict[int, pl.Expr]:
-    """The keys that another frame has, by position: computed as in the sample, or by their name."""
-    found = {}
-    for position, variable in enumerate(variables):
-        if variable.roots and variable.found_in(held.schema):
-            variable.dtype(held.schema, held.where)
-            require_rowwise(variable, held.schema, "over")
-            found[position] = variable.expr
-        elif variable.name in held.schema:
-            found[position] = column(variable.name)
-    return found
-
-
-class Divided:
-    """A frame's rows by group."""
-
-    def __init__(self, held: Held, keys: Keys, by: Mapping[int, pl.Expr] | None) -> None:
-        """Without `by`, the frame is the sample."""
-        self._held = held
-        values = held.columns(list(by.values())) if by else []
-        self.columns = dict(zip(by or (), map(Coded.of, values), strict=True))
-        self.split: Split = keys.match(self.columns) if by else keys.split
-
-    @cached_property
-    def _parts(self) -> list[Frame]:
-        return self._held.parts(self.split)
-
-    def frame(self, group: int) -> Frame:
-        """One group's rows."""
-        return self._parts[self.split.of_group[group]]
 
 
 class Call:
@@ -171,7 +137,7 @@ class Call:
             return _several([self._reference(entry, True) for entry in value])
         if isinstance(value, Mapping) and (name == "pop_size" or are_references(value)):
             return self._by_group(name, value)
-        if isinstance(value, pl.DataFrame | pl.LazyFrame):
+        if isinstance(value, pl.DataFrame | pl.LazyFrame) and name != "reference":
             return self._frame(name, self._held(value, f"{name} frame"))
         if hasattr(value, "_groups"):
             return self._earlier_fit(name, value)
@@ -256,35 +222,13 @@ class Call:
                 )
 
     def _by_group(self, name: str, given: Mapping[Any, Any]) -> Argument:
-        kinds = {type(entry).__name__ for entry in given.values()}
-        if name == "pop_size":
-            for size in given.values():
-                checks.between("pop_size", size, 0)
-        elif len(kinds) > 1:
-            raise OptionError(f"{name} by group must be of one kind, not {listing(sorted(kinds))}.")
-        listed, width = [k if isinstance(k, tuple) else (k,) for k in given], len(self.names)
-        if {len(key) for key in listed} not in ({1}, {width}):
-            raise OptionError(
-                f"{name} is a dict by group, so each key must be a value of {listing(self.names)}"
-                f"{', or a tuple of them in that order' * (width > 1)}."
-            )
+        listed = ByGroup(name, given, self.names)
         # An entry that serves several groups is split among them, if it has their columns.
-        entries = [self._reference(entry, len(listed[0]) < width, True) for entry in given.values()]
+        entries = [self._reference(entry, listed.partial, True) for entry in given.values()]
 
         def bind(keys: Keys) -> Callable[[int], Any]:
-            columns = dict(enumerate(map(Coded.listed, zip(*listed, strict=True))))
-            if len(columns) < width:
-                columns = {_meant_key(name, keys, columns[0]): columns[0]}
-            split, bound = keys.match(columns), [entry.bind(keys) for entry in entries]
-
-            def of_group(group: int) -> Any:
-                if (rows := split.rows(group)).size > 1:
-                    raise InputError(f"The dict in {name}= has this group twice. Keep one entry.")
-                if not rows.size:
-                    raise keys.lacking(f"The dict in {name}= has", group, columns)
-                return bound[rows[0]](group)
-
-            return of_group
+            entry_of, bound = listed.bind(keys), [entry.bind(keys) for entry in entries]
+            return lambda group: bound[entry_of(group)](group)
 
         return Argument(entries[0].stand_in, bind, True)
 
@@ -344,18 +288,3 @@ def _one_size(what: str, remedy: str) -> OptionError:
         f"{what} is one number, but with over= it could be the size of each group's population or "
         f"of all together. {remedy}."
     )
-
-
-def _meant_key(name: str, keys: Keys, listed: Coded) -> int:
-    """Which of several keys a dict's plain values are of."""
-    found = []
-    for position in range(len(keys.variables)):
-        split = keys.match({position: listed})
-        found += [position] * bool((split.part < split.count).any())
-    if len(found) != 1:
-        names = listing(variable.name for variable in keys.variables)
-        raise OptionError(
-            f"The keys of the dict in {name}=, {listing(listed.values)}, are values of "
-            f"{'several' if found else 'none'} of {names}. Give tuples of all, in that order."
-        )
-    return found[0]

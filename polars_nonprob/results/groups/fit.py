@@ -26,9 +26,8 @@ from polars_nonprob.options import checks
 from polars_nonprob.results.diagnostics.summary import options
 from polars_nonprob.results.display.text import Over, as_html, as_text
 from polars_nonprob.results.fit import Fit
-from polars_nonprob.results.groups.arguments import key_columns
 from polars_nonprob.results.groups.fits import Failure, Groups
-from polars_nonprob.results.groups.held import Held, taken
+from polars_nonprob.results.groups.held import Held, key_columns, taken
 from polars_nonprob.results.groups.keys import Split
 from polars_nonprob.results.groups.plots import GroupPlots
 from polars_nonprob.results.groups.prediction import predict

@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import polars as pl
 
+from polars_nonprob.caching import cached_property
 from polars_nonprob.data.changes import changed
 from polars_nonprob.data.deferral import deferred, project
 from polars_nonprob.data.origin import Copy, Watch, afresh, read_batches
 from polars_nonprob.data.plan import FAILURES, QueryPlan
 from polars_nonprob.data.store import Store
-from polars_nonprob.data.variables import Frame, Partitions, Schema, side_by_side, unreadable
+from polars_nonprob.data.variables import (
+    Frame,
+    Partitions,
+    Schema,
+    Variable,
+    column,
+    require_rowwise,
+    side_by_side,
+    unreadable,
+)
 from polars_nonprob.errors import InputError, OptionError
-from polars_nonprob.results.groups.keys import Split
+from polars_nonprob.results.groups.keys import Coded, Keys, Split
 
 # Rows on disk are sorted by group in blocks of this size, so that a group has few pieces.
 _BLOCK_BYTES = 1 << 26
@@ -149,6 +159,38 @@ class Held:
         if state["rows"] is not None and state["stamps"]:
             self._watch = Watch(self.given.lazy())
             self._watch.stamps = state["stamps"]
+
+
+def key_columns(variables: Sequence[Variable], held: Held) -> dict[int, pl.Expr]:
+    """The keys that another frame has, by position: computed as in the sample, or by their name."""
+    found = {}
+    for position, variable in enumerate(variables):
+        if variable.roots and variable.found_in(held.schema):
+            variable.dtype(held.schema, held.where)
+            require_rowwise(variable, held.schema, "over")
+            found[position] = variable.expr
+        elif variable.name in held.schema:
+            found[position] = column(variable.name)
+    return found
+
+
+class Divided:
+    """A frame's rows by group."""
+
+    def __init__(self, held: Held, keys: Keys, by: Mapping[int, pl.Expr] | None) -> None:
+        """Without `by`, the frame is the sample."""
+        self._held = held
+        values = held.columns(list(by.values())) if by else []
+        self.columns = dict(zip(by or (), map(Coded.of, values), strict=True))
+        self.split: Split = keys.match(self.columns) if by else keys.split
+
+    @cached_property
+    def _parts(self) -> list[Frame]:
+        return self._held.parts(self.split)
+
+    def frame(self, group: int) -> Frame:
+        """One group's rows."""
+        return self._parts[self.split.of_group[group]]
 
 
 def _digest(batches: Iterator[pl.DataFrame]) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,8 +17,12 @@ from polars_nonprob.data.variables import Variable, gathered, side_by_side
 from polars_nonprob.errors import InputError, listing
 from polars_nonprob.kernels.jit import Integers, Mask
 
+# Looking for near misses takes this many comparisons at most.
+_MOST_COMPARED = 10**6
 
-class Coded(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Coded:
     """A column as its distinct values, and each row's position among them."""
 
     values: list[Any]
@@ -36,6 +40,16 @@ class Coded(NamedTuple):
         """Code Python values."""
         plain = [v.item() if isinstance(v, np.generic) else v for v in values]
         return cls([v if v == v else None for v in plain], np.arange(len(plain)))
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """The distinct values that are text."""
+        return list(dict.fromkeys(value for value in self.values if isinstance(value, str)))
+
+    @cached_property
+    def shown(self) -> str:
+        """A few values, for a message."""
+        return listing(dict.fromkeys(self.values)) or "none"
 
 
 def _plain(series: pl.Series) -> pl.Series:
@@ -180,10 +194,11 @@ class Keys:
         """The error for a group that has no part in something."""
         near, first = "", next(iter(columns))
         for position, coded in columns.items():
-            if isinstance(value := self.values[position][group], str):
-                near += labels.near_misses([value], (v for v in coded.values if isinstance(v, str)))
-        have = listing(dict.fromkeys(columns[first].values)) or "none"
+            value = self.values[position][group]
+            if isinstance(value, str) and self.count * len(coded.texts) <= _MOST_COMPARED:
+                near += labels.near_misses([value], coded.texts)
         return InputError(
             f"{what} nothing for this group.{near} The values of {self.variables[first].name!r} "
-            f"there are {have}. Add the group, or filter its rows out of the sample."
+            f"there are {columns[first].shown}. Add the group, or filter its rows out of the "
+            "sample."
         )

@@ -12,9 +12,8 @@ import polars as pl
 from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.variables import Frame, Schema, require_column, schema_of
 from polars_nonprob.errors import InputError, listing
-from polars_nonprob.results.groups.arguments import Divided, key_columns
 from polars_nonprob.results.groups.fits import Groups
-from polars_nonprob.results.groups.held import Held
+from polars_nonprob.results.groups.held import Divided, Held, key_columns
 from polars_nonprob.results.groups.results import (
     Asked,
     keyed_schema,
