@@ -45,7 +45,7 @@ def test_every_kind_is_typed_documented_and_used():
     used = set()
     for path in (ROOT / "polars_nonprob").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn":
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("warn", "Notice"):
                 used |= {n.value for n in ast.walk(node.args[0]) if isinstance(n, ast.Constant)}
     page = (ROOT / "docs/errors.md").read_text().partition("### Kinds")[2].partition("\n## ")[0]
     documented = re.findall(r"^\| `(\w+)` \| \w*`?.+\. \|$", page, re.MULTILINE)
