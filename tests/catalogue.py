@@ -83,7 +83,7 @@ class Entry:
         given = (COMMON | self.gives).difference(self.ruled_out)
         given -= words("" if self.referenced else "balance distances pooled")
         if variance in ("analytic", "none"):
-            return given if variance == "analytic" else given - {"likelihood_interval"}
+            return given if variance == "analytic" else given - {"likelihood_interval", "draws"}
         if variance == "mini_bootstrap":
             return given | {"replicates"}
         weights = {"replicate_weights"} if "weights" in given else set()
@@ -167,7 +167,7 @@ ESTIMATORS = {
         ("outcome",),
         {"varying": "area"},
         exempt={"domains": "area is the varying factor, whose empty levels get estimates"},
-        gives=MODELLED,
+        gives=IMPUTING | {"draws"},
     ),
     "heckman": Entry(
         pn.heckman,

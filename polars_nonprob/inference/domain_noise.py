@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -27,12 +28,20 @@ from polars_nonprob.models.curves import Curve
 from polars_nonprob.options.variance import Resampling, corrects
 
 
+@runtime_checkable
+class OwnNoise(Protocol):
+    """An estimator whose own variance has this noise in it."""
+
+    def unpredicted(self, estimates: DomainEstimates) -> Floats:
+        """As the function of that name."""
+
+
 def unpredicted(estimates: DomainEstimates) -> Floats:
     """What the variance of each domain's mean gains for each unit of the residuals' variance."""
     solution, none = estimates.solution, np.zeros(estimates.domains.count)
+    if isinstance(solution.estimator, OwnNoise):
+        return solution.estimator.unpredicted(estimates)
     if "sample" in solution.estimator.averaged or none.size < 2 or is_modelled(estimates):
-        return none
-    if any(equations.posterior for equations in solution.solver.roots):
         return none
     units, size = estimates.sums[WeightedSum("reference")].value[0], solution.data.size["sample"]
     if size < LEAST_CORRECTION * units[units > 0].min():
@@ -45,6 +54,8 @@ def with_domain_noise(
     estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None, spread: Spread
 ) -> Spread:
     """A spread with that noise, where it lengthens a standard error by 3% or more."""
+    if isinstance(estimates.solution.estimator, OwnNoise):
+        return spread
     method = estimates.solution.options.variance
     resampled = isinstance(method, Resampling)
     if method is None or not (resampled or corrects(method)) or not unpredicted(estimates).any():
