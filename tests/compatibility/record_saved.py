@@ -45,6 +45,7 @@ CALLS = {
     "draws": ("two_arm", {"terms": "x + g"}),
     "heckman": ("heckman", {"target": "binary", "family": "binomial"}),
     "nonignorable": ("sample_likelihood", {}),
+    "multilevel": ("mrp", {"target": "binary", "family": "binomial", "effects": "mean"}),
     "groups": ("ipw", {"terms": "x + g", "over": "flag", "link": "cloglog"}),
 }
 

@@ -185,7 +185,7 @@ class _Writer:
     def _predict(self) -> None:
         solution, made = self.solution, self.made
         inverse = inverse_propensity(solution)
-        if solution.predictions and made.results and "mean" in made.refused:
+        if solution.predictions and "mean" in made.refused:
             made.refused["predict"] = made.refused["mean"].replace("mean()", "predict()")
             return
         targets = solution.numbers("save()") if solution.predictions else []

@@ -102,6 +102,26 @@ def test_the_options(name, options, tmp_path):
     assert_round_trip(case.fit(**options), case.sample, case.rows, tmp_path, gives)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"terms": "x + (1 + x | g:area)", "varying": None},
+        {
+            "target": "binary",
+            "family": "binomial",
+            "known": pl.DataFrame({"area": ["east"], "binary": [0.3]}),
+        },
+        {"target": "count", "family": "poisson", "exposure": z.abs() + 1, "effects": "mean"},
+        {"target": pl.col("count").clip(0, 2).alias("grade"), "family": "ordinal"},
+    ],
+    ids=["slopes", "known", "exposure", "ordinal"],
+)
+def test_multilevel_models(options, tmp_path):
+    case = make_case("mrp")
+    fit, gives = case.fit(**options), CATALOGUE["mrp"].results()
+    assert_round_trip(fit, case.sample, case.rows, tmp_path, gives, assert_same)
+
+
 @pytest.mark.parametrize("name", ["doubly_robust", "minimum_bias", "calibrate"])
 @pytest.mark.parametrize("nulls", ["drop", "indicator"])
 def test_nulls_skips_and_blank_rows(name, nulls, tmp_path):
@@ -139,6 +159,10 @@ def test_text_targets_and_none(world, tmp_path):
     for result in (model.mean, lambda: model.predict(world.rows)):
         with pytest.raises(pn.OptionError, match="'party' is text"):
             result()
+    fit = pn.mrp(
+        world.sample, "party", outcome="x + (1 | g)", reference=world.survey, family="multinomial"
+    )
+    assert_exact(reloaded(fit, tmp_path).coefficients(), fit.coefficients())
     model = reloaded(pn.calibrate(world.sample, on="g", reference=world.totals), tmp_path)
     assert model.weights(world.sample)["weight"].sum() == pytest.approx(world.population.height)
     with pytest.raises(pn.OptionError, match="needs a target"):
