@@ -21,7 +21,7 @@ def require_suffix(path: Path) -> None:
     if path.suffix.lower() not in _SUFFIXES:
         raise OptionError(f"{path.name!r} must end in one of {', '.join(_SUFFIXES)}.")
     if path.suffix.lower() == ".xlsx":
-        require("xlsxwriter", "excel")
+        require("xlsxwriter", "report")
 
 
 def write_frame(frame: Frame, path: Path, name: str) -> None:
@@ -58,7 +58,7 @@ def _write_sheet(frame: pl.DataFrame, path: Path, name: str) -> None:
         or any(dtype.is_nested() or dtype == pl.Binary for dtype in frame.dtypes)
     ):
         raise ResourceError("The result does not fit in a sheet. Write it as .parquet or .csv.")
-    xlsxwriter = require("xlsxwriter", "excel")
+    xlsxwriter = require("xlsxwriter", "report")
     try:
         with xlsxwriter.Workbook(path, {"constant_memory": True, "remove_timezone": True}) as book:
             sheet, bold = book.add_worksheet(name[:31]), book.add_format({"bold": True})

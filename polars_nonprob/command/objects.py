@@ -106,7 +106,7 @@ def _maker(makers: _Makers, name: object) -> Callable[..., Any] | None:
 
 
 def _option(makers: _Makers, value: Any) -> Any:
-    """From ``"name"``, ``{ type = "name", ... }``, ``{ name = { ... } }`` or ``{ name = first }``."""
+    """From a name, ``{ type = "name", ... }``, ``{ name = { ... } }`` or ``{ name = first }``."""
     keys = {"type": value} if isinstance(value, str) else table(value)
     naming = ["type"] if len(makers) == 1 else ["type", "method", "kind", "name"]
     if (named := next((key for key in naming if key in keys), None)) is not None:

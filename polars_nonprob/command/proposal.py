@@ -21,7 +21,8 @@ _WEIGHT = re.compile(r"weight|wgt|gewicht|poids|peso|(^|[_.])(wts?|w|pw)($|[_.0-
 _COUNT = re.compile(r"counts?|n|len|freq(uency)?|total|pop(ulation)?|persons", re.I)
 _DESIGN = {"strata": re.compile("strat", re.I), "clusters": re.compile("psu|cluster", re.I)}
 _ID = re.compile(
-    r"(^|[_. ])(id|key|uuid|serial|record|household|wave|column_[0-9]+)$|^id[_. ]|(case|resp|respondent|user|hh)id$",
+    r"(^|[_. ])(id|key|uuid|serial|record|household|wave|column_[0-9]+)$|^id[_. ]"
+    r"|(case|resp|respondent|user|hh)id$",
     re.I,
 )
 
@@ -111,7 +112,9 @@ def propose(sample: Frame, keys: Table, sources: Sources) -> Proposal:
                 error if refusal is None or "margins=True" not in str(error) else refusal
             ) from None
         short = rows.lazy().head(101).collect().height <= 100
-        if refusal is not None and short and not rows.collect_schema().keys() & profiles.keys():
+        names = rows.collect_schema().names()
+        counted = any(_WEIGHT.search(name) or _COUNT.fullmatch(name) for name in names)
+        if refusal is not None and short and not (counted and profiles.keys() & set(names)):
             raise refusal
         used = _from_rows(rows, keys, profiles, proposal)
     _questions(profiles, used, proposal)

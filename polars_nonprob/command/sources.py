@@ -45,7 +45,6 @@ _TYPES = {
     **dict.fromkeys(("population", "census"), "population"),
     "survey": "survey",
 }
-_MOST_FIGURES = 200_000
 
 
 @dataclass
@@ -88,6 +87,8 @@ class Sources:
             pattern = Path(
                 glob.escape(str(self.folder.absolute())), Path(keys["path"]).expanduser()
             )
+            if options.get("margins"):
+                raise InputError(f"{keys['path']!r} is a pattern, and population figures need one file.")
             if not (found := glob.glob(str(pattern), recursive=True)):
                 raise InputError(f"No file matches {str(path)!r}.")
             self.paths += [*map(Path, found), path]
@@ -125,7 +126,7 @@ class Sources:
         try:
             figures = self.margins(own)
         except InputError as error:
-            if kind is None and self.paths[-1].exists():
+            if kind is None and "There is no file" not in str(error):
                 error.args = (
                     f'{error} If the file has a row for each unit, add weights = "..." for a '
                     'survey, or type = "population".',
@@ -140,11 +141,6 @@ class Sources:
         require_known(keys, ["path", *READING], " to population figures")
         if keys.get("margins", True) is not True:
             raise OptionError("margins must be true, or be left out, for population figures.")
-        if (path := self.path(keys.get("path", "."))).exists() and "path" in keys:
-            if (kind := format_of(path)) in ("Parquet", "Arrow"):
-                self.paths.append(path)
-                if scan(Request(path), kind).select(pl.len()).collect().item() > _MOST_FIGURES:
-                    raise InputError(f"{path.name}: it is too long for population figures.")
         figures = self._read(keys | {"margins": True}).lazy().collect()
         groups = figures.columns[:-3]
         parts = {name: name.split(":") for name in figures["variable"].unique(maintain_order=True)}

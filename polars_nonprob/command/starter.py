@@ -116,7 +116,8 @@ def _keys(pairs: Sequence[str]) -> Table:
             raise OptionError(f"{pair!r} must be KEY=VALUE, as in sheet=Data.")
         try:
             written = {"True": "true", "False": "false"}.get(value, value)
-            keys[key.strip()] = tomllib.loads(f"value = {written}")["value"]
+            parsed = tomllib.loads(f"value = {written}")["value"]
+            keys[key.strip()] = value if key.strip() == "amount" and value.isdigit() else parsed
         except tomllib.TOMLDecodeError:
             keys[key.strip()] = value
     return keys

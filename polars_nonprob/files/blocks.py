@@ -17,7 +17,7 @@ AMOUNT = re.compile(
     r"|frequency|pop(ulation)?|targets?|persons|people|mean|anteil|prozent|anzahl)(?![a-z])",
     re.IGNORECASE,
 )
-_MOST_ROWS = 200_000
+MOST_ROWS = 100_000
 
 
 @dataclass
@@ -47,8 +47,8 @@ class Block:
 
 def blocks_of(grid: Grid) -> Iterator[Block]:
     """The blocks of a grid, from left to right and from top to bottom."""
-    if grid.height > _MOST_ROWS:
-        raise grid.request.error(f"{grid.height:,} rows are too many for margins=True.")
+    if grid.height > MOST_ROWS:
+        raise grid.request.error(f"population figures may have at most {MOST_ROWS:,} rows.")
     rows = grid.listed()
     for places in _strips(rows):
         own, last = [], None
@@ -135,8 +135,11 @@ def _has_figures(row: Row, block: Block) -> bool:
 
 def _is_header_of_numbers(row: Row, below: Sequence[Row], block: Block) -> bool:
     """Whether a row names its columns by years, or by the codes of a cross's second variable."""
-    if (block.rows and not row.after_blank) or not below or is_number(row.first):
+    if not below or is_number(row.first):
         return False
+    if block.rows and not row.after_blank:
+        years = list(row.cells.values())[1:]
+        return block.header is not None and years == list(block.header.cells.values())[1:]
     if block.header is not None and not block.rows and not row.after_blank:
         return False
     numbers = [cell for cell in list(row.cells.values())[1:] if is_number(cell)]
@@ -144,6 +147,8 @@ def _is_header_of_numbers(row: Row, below: Sequence[Row], block: Block) -> bool:
         return True
     if not all(map(_is_year, numbers)):
         return False
+    if block.header is not None and set(numbers) <= set(block.header.cells.values()):
+        return True
     if block.header is None and len(row.cells) == 2 and below[0].after_blank:
         return True
     later = [shown(cell) for other in below for cell in list(other.cells.values())[1:]]

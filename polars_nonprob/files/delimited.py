@@ -87,12 +87,12 @@ def _separator(text: str, request: Request) -> str:
             runs[separator] = max(groups, key=len)
     if not runs:
         # One column, whose commas must stay.
-        return "\t"
+        return "\t" if re.search(r"[^\s,]", text) else ","
     longest = max(map(len, runs.values()))
     best = [separator for separator, run in runs.items() if len(run) == longest]
-    if "," in best and len(best) > 1 and longest > 1:
-        if all(_within_numbers(record, []) for record in runs[","][1:]):
-            best.remove(",")
+    tied = "," in best and len(best) > 1 and longest > 1
+    if tied and all(_within_numbers(record, []) for record in runs[","][1:]):
+        best.remove(",")
     if len(best) > 1:
         raise request.error(
             f"its lines split evenly at {' and at '.join(map(repr, best))}. Pass "

@@ -7,6 +7,7 @@ taken only if its reading alone spells like some language.
 from __future__ import annotations
 
 import codecs
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -33,8 +34,8 @@ _SIGNS = "\xa0€£¥§©®™°±²³µ·«»–—‘’‚“”„…•×½
 _VOWEL = "aeiouyáéíóúýěąęůäöüôāēīūėįų"
 #: What no language of that alphabet writes, in lower case.
 _MISSPELT = re.compile(
-    rf"(?<![{_VOWEL}ś])[čćřňżź](?![{_VOWEL}])|ń[{_VOWEL}]|ñ(?![{_VOWEL}])|ă[oe]|ã[^oesi\W]"
-    r"|õ[^e\W](?=.*[ãç])|[aeo][èø]|[èøæ][aeo]|\bß|\b[ąęńğ]|(?<![aeiouéè])[ëï]"
+    rf"(?<![{_VOWEL}śd])[čćřňżź](?![{_VOWEL}])|ń[{_VOWEL}]|ñ(?![{_VOWEL}])|ă[oe]|ã[^oesi\W]"
+    r"|\wþ|[aeo][èø]|[èøæ][aeo]|\bß|\b[ąęńğý]|(?<![aeiouéè])[ëï]"
     r"|\b[ьыъ]|[бвгджзклмнпрстфхцчшщ]й|ς\w|σ\b(?<=\w\w\w)|[άέήίόύώ]\w*[άέήίόύώ]|[ךםןףץ]\w|ة\w"
     r"|\b[\u0e30-\u0e3a\u0e45-\u0e4e]"
     r"|[£¥§©±¿¡¼½¾×][^\W\d]|[^\W\d][£¥§±¿¡¼½¾]|[^\W\d][€®™°²³«»‚“”„…•ºªµ№][^\W\d]"
@@ -123,7 +124,7 @@ def _spelt(alphabets: Sequence[str], latin: bool, text: str) -> bool:
             return False
         if not latin and 0 < len(foreign) < len(word):
             return False
-        pairs = zip(word, word[1:], strict=False)
+        pairs = itertools.pairwise(word)
         if any(a.islower() and b.isupper() and not (a + b).isascii() for a, b in pairs):
             return False
     return True

@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_nonprob.errors import InputError, suggestion
 from polars_nonprob.files import delimited, labelled, margins, workbooks
+from polars_nonprob.files.blocks import MOST_ROWS
 from polars_nonprob.files.grid import Grid
 from polars_nonprob.files.request import Request
 from polars_nonprob.files.table import table_of
@@ -71,7 +72,9 @@ def frame_of(request: Request) -> pl.DataFrame:
         return typed(table_of(workbooks.only_table(grids)))
     if kind in ("Parquet", "Arrow"):
         try:
-            frame = scan(request, kind).collect()
+            query = scan(request, kind)
+            # One row more than margins may have is enough to refuse a register.
+            frame = (query.head(MOST_ROWS + 1) if request.margins else query).collect()
         except (pl.exceptions.PolarsError, OSError) as error:
             raise _damaged(request, kind, error) from error
     else:

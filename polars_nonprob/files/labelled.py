@@ -14,6 +14,8 @@ from polars_nonprob.errors import listing, require, warn
 from polars_nonprob.files.request import Request
 from polars_nonprob.files.values import narrowed, without_codes
 
+#: Where scales end. A sample may lack the values next to them.
+_ENDS = (0, 1, 5, 7, 10, 100)
 _READERS = {
     "SPSS": "read_sav",
     "SPSS portable": "read_por",
@@ -160,12 +162,13 @@ def _review(
 ) -> None:
     """A number's labelled values are the ends of its scale, or else codes for no answer."""
     apart = [c for c in labels if not bare[0] - 1 <= c <= bare[-1] + 1 or c < 0 <= bare[0]]
-    if apart := [code for code in apart if (values == code).any()]:
+    if apart := [code for code in apart if code not in _ENDS and (values == code).any()]:
         shown = ", ".join(f"{_written(code)} = {labels[code]!r}" for code in apart[:5])
         message = (
             f"{values.name!r} has few labels, so it stays a number, and {shown} counts as one. If "
             f"that means no answer, pass null_values={{{values.name!r}: "
-            f"[{', '.join(map(_written, apart))}]}}. If not, pass labels={{{values.name!r}: False}}."
+            f"[{', '.join(map(_written, apart))}]}}. If not, pass "
+            f"labels={{{values.name!r}: False}}."
         )
         warn("missing_codes", request.about(message))
 

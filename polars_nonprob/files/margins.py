@@ -119,6 +119,8 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
     keys = _filled(block.rows, labels)
     split = _variable_column(names, keys)
     heading = block.name(amount)
+    if len(labels) == 1 and _VARIABLE.fullmatch(names[0] or "") and _has_no_levels(block, amount):
+        split = 0
     doubtful = None if wanted or len(labels) < 2 or AMOUNT.search(heading or "%") else heading
     for row, key in zip(block.rows, keys, strict=True):
         cell = _cell(row, amount, grid)
@@ -132,6 +134,12 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
             variable = _variable(block, names, grid)
             level = tuple(part or "" for part in key)
             yield _Figure((), variable, level, cell, row.number, doubtful)
+
+
+def _has_no_levels(block: Block, amount: int) -> bool:
+    """Whether rows under the heading "variable" are numbers' means or totals, one for each."""
+    headings = [block.name(place) or "" for place in range(amount)]
+    return any(map(_LEVEL.fullmatch, headings)) or "mean" in (block.name(amount) or "").casefold()
 
 
 def _columns(block: Block) -> tuple[list[int], list[int]]:
@@ -242,7 +250,7 @@ def _in_one_unit(figures: list[_Figure]) -> list[_Figure]:
     def gap(own: list[_Figure]) -> float:
         return abs(math.fsum(f.value for f in own if not _is_total(f)) - 1)
 
-    return min(figures, scaled, key=gap)
+    return scaled if gap(scaled) < min(gap(figures), 0.2) else figures
 
 
 def _is_total(figure: _Figure) -> bool:

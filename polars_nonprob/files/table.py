@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -77,9 +78,9 @@ def _header(top: Sequence[Row], grid: Grid) -> int:
         if 3 * len(regular & row.cells.keys()) >= 2 * len(regular) or len(regular) == 2:
             return k
         later = top[k + 1] if k + 1 < len(top) else row
-        if not later.after_blank and any(map(is_number, later.cells.values())):
-            if not any(map(is_number, row.cells.values())) and not _is_labelled(row):
-                return k
+        words = not any(map(is_number, row.cells.values())) and not _is_labelled(row)
+        if words and not later.after_blank and _has_number([later]):
+            return k
     raise grid.request.error(f"no {grid.unit} looks like a header. Pass header_row= or names=.")
 
 
@@ -93,8 +94,9 @@ def _is_above_header(rows: Sequence[Row], regular: set[int]) -> bool:
 def _is_labelled(row: Row) -> bool:
     """Whether a row is a remark, or a detail such as ``Exported: | Monday``."""
     marked = re.match(r"#\s|//|```", row.first) and (len(row.cells) < 3 or " " in row.first)
-    keyed = ":" in row.first and len(row.cells) <= 2 and not row.cells[max(row.cells)].endswith(":")
-    return bool(marked or (keyed and re.search(r":(\s|$)", row.first)))
+    keyed = row.first.endswith(":") or (": " in row.first and NOTE.match(row.first))
+    alone = len(row.cells) == 1 or (len(row.cells) == 2 and row.cells[max(row.cells)][-1] != ":")
+    return bool(marked or (keyed and alone))
 
 
 def _is_preamble(top: Sequence[Row], k: int) -> bool:
@@ -113,7 +115,10 @@ def _is_preamble(top: Sequence[Row], k: int) -> bool:
     if max(len(row.cells) for row in block) < len(top[below].cells):
         return len(block) == 1 or len(block[0].cells) <= 2
     # A title with a comma has as many fields as a narrow table, but no number stands below it.
-    return len(block) == 1 and " " in top[k].first and _has_number(top[below + 1 : below + 2])
+    header, record = top[below].cells, top[below + 1].cells
+    named = record.keys() <= header.keys() and all(map(_is_word, header.values()))
+    spaced = any(" " in cell for cell in top[k].cells.values())
+    return len(block) == 1 and spaced and named and _has_number([top[below + 1]])
 
 
 def _has_number(rows: Sequence[Row]) -> bool:
@@ -160,10 +165,9 @@ def _without_notes(body: Grid) -> Grid:
             continue
         if figures or (len(row.cells) > 1 and not numeric) or len(row.cells) > max(2, full // 2):
             break
-        longest = column.head(body.height - len(tail) + max(1, len(records))).str.len_chars().max()
-        sentence = row.first.count(" ") >= 3 and len(row.first) > 1.5 * (longest or 0)  # type: ignore[operator]
-        apart = row.after_blank and " " in row.first and full > 1
-        if apart or (sentence and full > 1) or (place in numeric and " " in row.first):
+        longest = max((len(record.cells.get(place, "")) for record in records), default=0)
+        sentence = row.first.count(" ") >= 5 and len(row.first) > 1.5 * longest
+        if " " in row.first and (place in numeric or (full > 1 and (row.after_blank or sentence))):
             start = k
     return body.part(0, body.height - len(tail) + start)
 
@@ -216,7 +220,7 @@ def _require_names(header: Row, body: Grid) -> None:
     if (figures and not named) or (rows and 2 * len(repeated) > len(header.cells)):
         raise body.request.error(
             f"{body.unit} {header.number}, {header}, looks like data and not like a header. Pass "
-            f"names= if there is none, or header_row= with its number, which may be {header.number}."
+            f"names= if there is none, or the header's header_row=, which may be {header.number}."
         )
 
 
@@ -254,7 +258,7 @@ def _require_one_table(header: Row, body: Grid) -> None:
             if len(row.cells) > 1 and is_heading(row, above):
                 raise _several(body, row, header)
     places = [int(c.name) for c in body.cells if c.count() or int(c.name) in header.cells]
-    for left, right in zip(places, places[1:], strict=False):
+    for left, right in itertools.pairwise(places):
         if right > left + 1 and request.cells is None:
             sides = [k for k in places if k <= left], [k for k in places if k >= right]
             ends = [max(_end(body.cells[str(k)]) for k in side) for side in sides]
@@ -307,8 +311,9 @@ def _named(header: Row | None, body: Grid) -> Grid:
         for k in (int(c.name) for c in columns)
     ]
     if request.names is not None:
-        if len(names := listed(request.names)) != len(columns):
-            raise request.error(f"names= has {len(names)} names for {len(columns)} columns.")
+        names = listed(request.names)
+    if len(names) != len(columns):
+        raise request.error(f"names= has {len(names)} names for {len(columns)} columns.")
     wanted = names if request.columns is None else listed(request.columns)
     counts = Counter(names)
     if twice := [name for name in counts if counts[name] > 1 and name in wanted]:

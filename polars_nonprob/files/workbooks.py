@@ -53,13 +53,11 @@ def only_table(grids: Sequence[Grid]) -> Grid:
 
 def _named(names: Sequence[str], request: Request) -> str:
     wanted = str(request.sheet)
-    if wanted in names:
-        if isinstance(request.sheet, int) and request.sheet <= len(names):
-            if names[request.sheet - 1] != wanted:
-                raise request.error(f"that is a name and a number. Pass sheet={wanted!r}.")
-        return wanted
-    if isinstance(request.sheet, int) and request.sheet <= len(names):
-        return names[request.sheet - 1]
+    counted = names[request.sheet - 1 : request.sheet] if isinstance(request.sheet, int) else []
+    if wanted in names and counted not in ([], [wanted]):
+        raise request.error(f"that is a name and a number. Pass sheet={wanted!r}.")
+    if wanted in names or counted:
+        return counted[0] if counted else wanted
     raise request.error(
         f"there is no such sheet.{suggestion(wanted, names)} The file has {listing(names, 20)}."
     )
