@@ -1,4 +1,4 @@
-"""Random polls, margins, forms of targets, skips and domains give what R's survey package gives.
+"""Random polls, margins, forms of targets, skips, domains and tables agree with R's survey.
 
 R gets a column for every cell of every term, less the redundant ones, and the exact totals.
 """
@@ -44,7 +44,12 @@ one <- function(case) {
   parts <- list(fit, subset(fit, domain == 0), subset(fit, domain == 1))
   c(lapply(list(~y, ~asked), function(f) lapply(parts, function(part) {
       m <- svymean(f, part, na.rm = TRUE); c(coef(m), SE(m)) })),
-    local({ m <- svytotal(~asked, fit, na.rm = TRUE); c(coef(m), SE(m)) / t$size[1] }))
+    lapply(parts, function(part) {
+      m <- svymean(~factor(answer, 0:2) + I(1 * (answer > 0)), part, na.rm = TRUE)
+      rbind(coef(m), SE(m)) }),
+    local({ m <- svyglm(asked ~ x + factor(domain), fit); rbind(coef(m), SE(m)) }),
+    local({ m <- svytotal(~asked, fit, na.rm = TRUE); c(coef(m), SE(m)) / t$size[1] }),
+    local({ m <- svychisq(~answer + domain, fit); c(m$statistic, m$parameter[1]) }))
 }
 lapply(unique(cells$case), one)
 """
@@ -113,6 +118,9 @@ def draw(number):
     shared = pl.DataFrame({"x": x, "y": y, "asked": asked, "base": base}).fill_nan(None)
     shared = shared.with_columns(domain=rng.integers(2, size=n) * (codes["a"] + x > -1))
 
+    skipped = (pl.col("x") * 1000).sin() > 0.7
+    shared = shared.with_columns(answer=pl.when(~skipped).then(np.digitize(y, [4, 6.5])))
+
     method = pick(rng, ["raking", "raking", "linear", "poststratify"])
     subsets = [s for k in (1, 1, 2, 2, 3) for s in itertools.combinations(names, k)]
     count = 1 if method == "poststratify" else rng.integers(1, 5)
@@ -173,15 +181,22 @@ def draw(number):
 
 
 def results(case):
-    """The estimates and standard errors, in R's order."""
+    """The estimates and standard errors in R's order, and Rao and Scott's F with its df."""
     options = {"target": ["y", "asked"], "target_nulls": "skip", "variance": PLAIN}
     fit = case.function(**case.arguments, **options)
     means = pl.concat([fit.mean().lazy(), fit.mean(by="domain").lazy()], how="diagonal").collect()
     means = means.sort("target", "domain", descending=[True, False]).select("estimate", "se")
-    if not case.sized:
-        return means.to_numpy()
-    total = fit.total().lazy().filter(target="asked").select(pl.col("estimate", "se") / SIZE)
-    return pl.concat([means, total.collect()]).to_numpy()
+    table = fit.table([pn.factor("answer"), pn.net("answer", {"some": [1, 2]})], by="domain")
+    found = [
+        means.lazy(),
+        table.lazy().sort("banner", "column", maintain_order=True).select("estimate", "se"),
+        fit.regress("asked", "x + C(domain)").lazy().select("estimate", "se"),
+    ]
+    if case.sized:
+        total = fit.total().lazy().filter(target="asked")
+        found.append(total.select(pl.col("estimate", "se") / SIZE))
+    test = fit.test(pn.factor("answer"), "domain").lazy().collect()
+    return pl.concat(found).collect().to_numpy(), test.row(0)[:2]
 
 
 @pytest.mark.parametrize("first", range(0, CASES, BATCH))
@@ -190,13 +205,13 @@ def test_random_polls_agree_with_r(r, first):
     frames = {key: pl.concat(getattr(case, key) for case in cases) for key in ("rows", "cells")}
     worst = np.zeros(2)
     for number, (case, expected) in enumerate(
-        zip(cases, r(R, **frames).reshape(-1, 7, 2), strict=True), first
+        zip(cases, r(R, **frames).reshape(-1, 23, 2), strict=True), first
     ):
         with warnings.catch_warnings():
             warnings.simplefilter("error", pn.NonprobWarning)
             warnings.filterwarnings("ignore", "Linear calibration gives|.* single sample unit")
-            found = results(case)
-        expected, n = expected[: len(found)], case.rows.height
+            found, (statistic, df) = results(case)
+        expected, test, n = expected[: len(found)], expected[-1], case.rows.height
         gaps = (
             np.abs(found[:, 0] - expected[:, 0]),
             np.abs(found[:, 1] * np.sqrt(n / (n - 1)) / expected[:, 1] - 1),
@@ -206,4 +221,6 @@ def test_random_polls_agree_with_r(r, first):
         # R takes residuals from the base-weighted regression, and the sandwich from the raked one.
         raked = case.arguments.get("method") == "raking"
         assert gaps[1].max() < (0.05 if raked else 1e-6), (number, case.arguments["on"])
+        tolerance = 0.1 if raked else 1e-6
+        assert (statistic * (n - 1) / n, df) == pytest.approx(test, rel=tolerance), number
     print(f"{len(cases)} cases; largest gaps: estimate {worst[0]:.1e}, se {worst[1]:.1e}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,22 +28,38 @@ class _Mixed(Limits):
         found = np.full((2, self.parts[0][0].size), np.nan)
         for mask, limits in self.parts:
             if mask.any():
-                found[:, mask] = limits.at(np.broadcast_to(z, mask.shape)[mask])
+                found[:, mask] = limits.at(np.asarray(z)[mask] if np.ndim(z) else z)
         return found[0], found[1]
 
 
+@dataclass(frozen=True)
+class _Shared(Score):
+    """Score intervals that repeat, as a column's do among its pairs. Each is computed once."""
+
+    #: The cell of each interval.
+    cell: Integers = field(kw_only=True)
+
+    def at(self, z: Floats | float) -> Bounds:
+        if np.ndim(z):
+            return super().at(z)
+        _, first, place = np.unique(self.cell, return_index=True, return_inverse=True)
+        fields = self.share, self.variance, self.degrees, self.n, self.size
+        low, high = Score(*(own[first] for own in fields)).at(z)
+        return low[place], high[place]
+
+
 class CellIntervals:
-    """The intervals of a sheet's (estimates, answers) spread."""
+    """The intervals of an (estimates, answers) spread. `cells` gives the bases and the skew."""
 
     def __init__(self, cells: WeightedCells, spread: Spread, confidence: Confidence) -> None:
         self.cells, self.spread, sheet = cells, spread, cells.sheet
         self.columns, self._degrees = len(cells.value), confidence.degrees_of(spread)
-        numbers = (item.column for item in sheet.items)
+        value, numbers = spread.value[: self.columns], (item.column for item in sheet.items)
         shares = [not isinstance(y, Number) or is_binary(y) for y in numbers]
         #: Whether each answer is a share.
         self.shares: Mask = np.array(shares)[sheet.item]
         #: The (columns, answers) estimates, with shares brought within 0 and 1.
-        self.value = np.where(self.shares, np.clip(cells.value, 0, 1), cells.value)
+        self.value = np.where(self.shares, np.clip(value, 0, 1), value)
 
     def limits(self, estimate: Integers, answer: Integers) -> Limits:
         """The intervals of some estimates of some answers."""
@@ -66,9 +82,8 @@ class CellIntervals:
 
     def _score(self, column: Integers, answer: Integers) -> Score:
         at, n = (column, answer), np.asarray(self.spread.n)
-        return Score(
-            self.value[at], self.spread.variance[at], self._degrees[at], n[at], self._kish[at]
-        )
+        fields = self.value, self.spread.variance, self._degrees, n, self._kish
+        return _Shared(*(own[at] for own in fields), cell=answer * self.columns + column)
 
     @cached_property
     def _kish(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -13,15 +13,20 @@ from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Columns
 from polars_nonprob.data.table import Chunk, Encoder, Tables
+from polars_nonprob.inference.clustered import Terms, group_totals
+from polars_nonprob.inference.degrees import Correction, over
 from polars_nonprob.inference.domain_estimates import DomainEstimates
+from polars_nonprob.inference.influence import StackedEquations, through_models
 from polars_nonprob.inference.intervals import Spread
+from polars_nonprob.inference.leverage import curvatures
 from polars_nonprob.inference.resampled import Resampled
-from polars_nonprob.inference.sandwich import Parts
+from polars_nonprob.inference.sandwich import BySource, Parts, Sandwich, _corrected
+from polars_nonprob.inference.small_sample import _model_tallies, _squares
 from polars_nonprob.inference.statistics import Each
 from polars_nonprob.inference.tables.spreads import from_replicates
 from polars_nonprob.inference.tables.weighting import Weighting
 from polars_nonprob.inference.variance import Analytic, NoVariance, Variance
-from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.kernels.jit import Floats, Integers, Mask
 from polars_nonprob.kernels.links import residual_terms
 from polars_nonprob.models.chaining import while_solving
 from polars_nonprob.models.curves import Curve, Response
@@ -29,6 +34,9 @@ from polars_nonprob.models.outcome.glm import require_range
 from polars_nonprob.solve.equations import Block, Equations, RowTerms, Setup
 from polars_nonprob.solve.newton import Root, ridged
 from polars_nonprob.solve.solver import Solver, furthest
+
+# The coefficients whose corrections share a pass.
+_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -99,6 +107,56 @@ class _Influence(Encoder[Floats]):
         return found if model.answers is None else np.where(chunk[model.answers], found, 0.0)
 
 
+def _terms(
+    stack: StackedEquations, block: Block, factor: Curve, b: Floats, chunk: Chunk
+) -> tuple[Floats, Floats, Integers]:
+    """Each coefficient's u, and below those its weight ω on a row's standardised residual."""
+    model = cast(Regression, block.equations)
+    variance = curvatures(stack, chunk)[block] * model.weight.at(chunk).value
+    pull = chunk[block.columns].times(b[stack.spans[block]].T)
+    terms = np.vstack([through_models(stack, b, chunk)[0], np.sqrt(np.abs(variance) * pull**2)])
+    nowhere = np.zeros((0, chunk.size)), np.zeros(chunk.size, np.int64)
+    return terms * np.sqrt(factor.at(chunk).value), *nowhere
+
+
+def _in_rows(terms: Terms, kept: Callable[[Chunk], Floats], chunk: Chunk) -> Floats:
+    return _model_tallies(terms(chunk)[0], kept(chunk), chunk.count)
+
+
+def _correction(
+    sandwich: Sandwich, block: Block, matrix: Floats, weight: Curve | None
+) -> Correction:
+    """As `SmallSample.of_models`, where a row's noise enters times its sampling weight."""
+    stack, table = StackedEquations.of(sandwich.solver, [block]), sandwich.tables.sample
+    jacobian, factor = sandwich._jacobian(stack), sandwich._factor(weight)
+    small, sampling = (
+        sandwich._small(stack, jacobian, weight, factor),
+        sandwich.solver.data.sampling,
+    )
+    derivative = np.zeros((stack.width, len(matrix)))
+    derivative[stack.spans[block]] = matrix.T
+    slopes = np.array_split(
+        -np.linalg.solve(jacobian.T, derivative), -(-len(matrix) // _AT_ONCE), 1
+    )
+    each = [(partial(_terms, stack, block, factor, b), 2 * b.shape[1]) for b in slopes]
+    if (clusters := sampling.clusters) is None:
+        reader = small.leverage.of_rows(table)
+        tallies = [table.sum(partial(_in_rows, terms, reader)) for terms, _ in each]
+    else:
+        kept, tallies = small.leverage.of_clusters(table, clusters), []
+        for terms, width in each:
+            totals = group_totals(table, clusters, terms, width, 1)
+            tallies.append(
+                np.sum([_model_tallies(t.dense.T, kept[t.span], 1.0) for t in totals], 0)
+            )
+    plain, corrected = _squares(found := np.hstack(tallies))
+    if sampling.strata is not None:
+        # The strata's n/(n − 1) has allowed for the intercept already.
+        corrected = corrected * (1 - 1 / sampling.units(sandwich.solver.data.size["sample"]))
+    degrees = np.clip(over(found[4] * found[5], found[6], np.inf), 1.0, small.most)
+    return Correction(np.maximum(over(corrected, plain, 1.0), 1.0), degrees)
+
+
 @dataclass(frozen=True)
 class Regressed:
     """One model under one weighting. `whole` has the tables, and no domains.
@@ -135,8 +193,14 @@ class Regressed:
 
         def parts(corrected: bool) -> Parts:
             weight, sandwich = self.weighting(solver).weight, solution.sandwich(view)
+            found = sandwich.of_coefficients(block, self.matrix, weight)
+            if not corrected:
+                return found
             with solver.holding(lambda: view.tables):
-                return sandwich.of_coefficients(block, self.matrix, weight, corrected)
+                of_sample = _correction(sandwich, block, self.matrix, weight)
+            return _corrected(
+                BySource(*found[:2]), of_sample, Correction(1.0, sandwich._survey_degrees)
+            )
 
         if isinstance(variance, NoVariance):
             found = Spread(value, *np.full((3, value.size), np.nan))

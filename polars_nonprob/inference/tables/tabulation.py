@@ -96,10 +96,8 @@ def _of_part(
     whole: DomainEstimates, sheet: Sheet, variance: Variance, level: float, adjust: str | None
 ) -> list[Tabulated]:
     confidence, varies = Confidence(level, "auto", np.inf), not isinstance(variance, NoVariance)
-    intervals = []
-    for weighting in Weighting.spanned(whole.solution):
-        cells = WeightedCells(whole, sheet, weighting, varies)
-        intervals.append(CellIntervals(cells, spread_of(cells, variance), confidence))
+    each = [WeightedCells(whole, sheet, own, varies) for own in Weighting.spanned(whole.solution)]
+    intervals = [CellIntervals(each[0], spread_of(own, variance), confidence) for own in each]
 
     def limits(start: int, estimate: Integers, answer: Integers) -> Limits:
         return reduce(Spanning, [own.limits(start + estimate, answer) for own in intervals])

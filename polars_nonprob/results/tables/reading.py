@@ -60,7 +60,8 @@ def _require_few(factor: Factor, most: int, what: str) -> None:
         raise InputError(
             f"{factor.name!r} has {count:,} different values, such as "
             f"{listing(factor.labels[:3])}, and {what} {limit}. If it is an id or free text, "
-            "leave it out. Otherwise group its values, as pl.col(...).cut([...]) does for numbers."
+            "leave it out. Otherwise group its values, as "
+            "pl.col(...).bin_intervals([30, 60], labels=False) does for numbers."
         )
 
 

@@ -74,8 +74,8 @@ def blocks(table: pl.DataFrame, small_base: float = SMALL_BASE) -> list[Block]:
     groups = table.columns[: min(map(table.columns.index, (*_KEYS, *_CELLS, *_BASES)))]
     found: dict[tuple[Any, ...], dict[str, dict[tuple[str, str], dict[str, Any]]]] = {}
     for row in table.iter_rows(named=True):
-        # A group that failed has one row of nulls.
-        if row["question"] is None:
+        # A group that failed has no answers.
+        if row["answer"] is None:
             continue
         key = (*(row[name] for name in groups), row["question"])
         cells = found.setdefault(key, {}).setdefault(row["answer"], {})

@@ -145,8 +145,13 @@ def test_a_model_gives_nets_choices_and_answers_that_nobody_gave():
 def test_a_banner_that_the_reference_lacks_gets_the_weights_alone():
     world, sample = hard()
     options = {"selection": TERMS, "reference": world.survey}
-    robust, alone = pn.doubly_robust(sample, "y", outcome=TERMS, **options), pn.ipw(sample, "y", **options)
-    with pytest.warns(pn.NonprobWarning, match="no rows with 'small', so their tables use the weights"):
+    robust, alone = (
+        pn.doubly_robust(sample, "y", outcome=TERMS, **options),
+        pn.ipw(sample, "y", **options),
+    )
+    with pytest.warns(
+        pn.NonprobWarning, match="no rows with 'small', so their tables use the weights"
+    ):
         table = robust.table("y", by=["small", "area"])
     assert_close(cells(table, "y", "small"), alone.mean(by="small", details=True))
     assert_close(cells(table, "y", "area"), robust.mean(by="area", details=True))
@@ -196,7 +201,10 @@ def test_letters_follow_the_corrections_of_the_contrasts_p_values():
 
 def test_holm_goes_beyond_bonferroni_and_stops_at_its_first_failure():
     p = np.array([[0.001, 0.02, 0.04, np.nan], [0.001, 0.03, 0.04, np.nan]]).T
-    found = {k: tabulation.rejected(p, 0.05, k).sum(axis=0).tolist() for k in ("holm", "bonferroni", "fdr")}
+    found = {
+        k: tabulation.rejected(p, 0.05, k).sum(axis=0).tolist()
+        for k in ("holm", "bonferroni", "fdr")
+    }
     assert found == {"holm": [3, 1], "bonferroni": [1, 1], "fdr": [3, 3]}
 
 
@@ -232,7 +240,9 @@ def long_poll():
 def test_many_rows_and_little_room_change_nothing(clusters, monkeypatch):
     fit, by = raked(long_poll(), clusters=clusters), ["education", "rare", "sex"]
     table = fit.table(["vote", "score"], by=by)
-    assert_close(cells(table, "vote", "rare"), fit.proportion("vote", by="rare", details=True), 1e-3)
+    assert_close(
+        cells(table, "vote", "rare"), fit.proportion("vote", by="rare", details=True), 1e-3
+    )
     assert_close(cells(table, "score", "sex"), fit.mean(by="sex", details=True), 1e-6)
     monkeypatch.setattr(tabulation, "room", lambda: 1.0)
     monkeypatch.setattr(cell_module, "room", lambda: 8e6)
@@ -253,7 +263,9 @@ def test_the_number_of_passes_does_not_grow(clusters, monkeypatch):
 
 def test_a_cluster_gives_the_same_results():
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    with Client(host="127.0.0.1", protocol="tcp", processes=False, silence_logs=50, **options) as client:
+    with Client(
+        host="127.0.0.1", protocol="tcp", processes=False, silence_logs=50, **options
+    ) as client:
         for clusters in (None, "household"):
             found, expected = (raked(clusters=clusters, engine=e) for e in (client, None))
             for result in (
