@@ -65,6 +65,10 @@ def draw(design, rng):
     shares = np.array(design.columns) * np.exp(np.outer(cell % 2 - 0.5, [0.4, -0.4, 0.2, -0.2]))
     below = np.cumsum(shares / shares.sum(axis=1, keepdims=True), axis=1)
     column, cell = (rng.random((count, 1)) > below).sum(axis=1)[cluster], cell[cluster]
+    if count < 100:
+        # So few clusters would leave cells of the margins empty, so x varies within them.
+        below = np.cumsum(JOINING / JOINING.sum(axis=0), axis=0).T[cell % 2]
+        cell = 2 * (rng.random((cell.size, 1)) > below).sum(axis=1) + cell % 2
     columns = {"cluster": cluster, "banner": pl.Series(list("pqrs")).gather(column)}
     for q in range(QUESTIONS):
         noise = rng.standard_normal(count)[cluster] + rng.standard_normal(cluster.size)
