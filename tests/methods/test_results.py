@@ -41,6 +41,8 @@ def filled(result, entry, variance):
     columns, given = FILLED[result].split(), entry.results(variance)
     if result in ESTIMATES and variance != "none":
         columns += ["se"] if result == "quantile" else ["se", "ci_lower", "ci_upper"]
+    if result == "draws" and entry.function is pn.mrp:
+        return ["estimate"]
     if result == "predict":
         columns += ["y"] * ("imputed" in given) + ["propensity"] * ("overlap" in given)
     if "weights" in given:
@@ -51,7 +53,9 @@ def filled(result, entry, variance):
 def test_every_public_method_of_a_fit_is_accounted_for():
     kinds = pn.Fit, pn.MrpFit, pn.HeckmanFit, pn.NonignorableFit, pn.TwoArmFit
     public = {name for kind in kinds for name in dir(kind) if not name.startswith("_")}
-    assert public - {"plot", "update", "write_weights"} == FILLED.keys()
+    # These go through the catalogue in the tests of tables, reports and saved models.
+    apart = {"table", "test", "regress", "covariance", "warnings", "write_report", "save"}
+    assert public - apart - {"plot", "update", "write_weights"} == FILLED.keys()
     listed = {name for e in CATALOGUE.values() for v in VARIANCES for name in e.results(v)}
     assert listed == FILLED.keys()
 
