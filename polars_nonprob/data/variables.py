@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import polars as pl
 import polars.selectors as cs
+from polars.io.plugins import register_io_source
 
 from polars_nonprob.data.frames import as_frame
 from polars_nonprob.errors import InputError, OptionError, listing, suggestion
@@ -240,6 +242,20 @@ def _outputs(expr: pl.Expr, schema: Schema, where: str) -> list[tuple[str, pl.Da
         raise InputError(f"{expr} cannot be computed on the {where}: {error}") from error
 
 
+def _columns_read(expr: pl.Expr, schema: Schema) -> list[str]:
+    """The columns that an expression reads, with those of selectors, which it does not name."""
+    asked: list[str] = []
+
+    def source(columns: list[str] | None, *_: Any) -> Iterator[pl.DataFrame]:
+        asked.extend(schema if columns is None else columns)
+        yield pl.DataFrame(schema={name: schema[name] for name in asked})
+
+    # Only the projection matters, and a function may well fail on a frame without rows.
+    with suppress(Exception):
+        register_io_source(source, schema=dict(schema)).select(expr).collect()
+    return sorted(asked, key=list(schema).index)
+
+
 class Resolver:
     """Turns names, expressions and selectors into variables of one frame.
 
@@ -320,7 +336,7 @@ class Resolver:
         names = [name for name, _ in _outputs(expr, self.schema, self.where)]
         if expr.meta.undo_aliases().meta.is_column():
             return [self._named(roots[0], names[0], role)]
-        several = expr.meta.has_multiple_outputs()
+        several, passed_over = expr.meta.has_multiple_outputs(), skip.intersection(names)
         if several and not (names := [name for name in names if name not in skip]):
             raise OptionError(f"{argument}: {expr} selects no column of the {self.where}.")
         if limit:
@@ -333,6 +349,8 @@ class Resolver:
                 return [self._named(root, names[0], role)]
         if not several:
             return [Variable(self._source(expr), role, names[0], expr, roots)]
+        selected = (name for name in _columns_read(expr, self.schema) if name not in passed_over)
+        roots = tuple(dict.fromkeys([*roots, *selected]))
         parts, whole = [_field(expr, name) for name in names], Several(expr, self.schema)
         return [
             Variable(self._source(part), role, name, part, roots, part_of=(whole, name))
