@@ -27,6 +27,7 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.cells import adding
 from polars_nonprob.methods.mrp.dependence import alike, few, shared
 from polars_nonprob.methods.mrp.fitting import Fitted
+from polars_nonprob.methods.mrp.noise import NoisySpread
 from polars_nonprob.methods.mrp.posterior import MOST_HELD
 from polars_nonprob.methods.mrp.results import MultilevelOptions, multilevel
 from polars_nonprob.methods.mrp.slopes import slopes_of, survey_effects
@@ -82,7 +83,7 @@ def _drawn(
     statistic = Each("mean", [y for group in groups for y in group])
     spread = asked.spread(estimates, statistic)
     asked.review(estimates, statistic, spread, None)
-    scores = _scores(estimates, statistic, spread, count)
+    scores = _scores(estimates, groups, spread, count)
     ceiling, start = asked.ceiling(estimates), 0
     for group in groups:
         own = slice(start, start := start + len(group))
@@ -116,20 +117,28 @@ def _logit_normal(mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
     return np.where(mean > 0.5, -centre, centre), width
 
 
-def _scores(estimates: DomainEstimates, statistic: Each, spread: Spread, count: int) -> Floats:
+def _scores(
+    estimates: DomainEstimates, groups: list[list[Response]], spread: Spread, count: int
+) -> Floats:
     """Standard normal (responses, domains, draws) errors, with the estimates' correlations."""
+    statistic = Each("mean", [y for group in groups for y in group])
     quantities, design = statistic(estimates.full), estimates.view.design
     slopes = [next(iter(own.items())) for own in slopes_of(estimates, quantities, None)]
     models = list(dict.fromkeys(model for model, _ in slopes))
     sources = few(shared(models, estimates.view)) if len(models) > 1 and alike(models) else None
     plain = np.array([model.posterior.typical.forms(vectors) for model, vectors in slopes])
-    of_sample = np.sqrt(over(over(spread.sample, spread.variance, 0.0), plain, 0.0))
+    noise = spread.noise if isinstance(spread, NoisySpread) else None
+    modelled = spread.sample - (0.0 if noise is None else noise)
+    of_sample = np.sqrt(over(over(modelled, spread.variance, 0.0), plain, 0.0))
     rng = np.random.default_rng([estimates.solution.options.seed, 19])
     found = np.empty((*plain.shape, count))
     for start in range(0, count, step := max(MOST_HELD // models[0].design.size, 1)):
         errors = _errors(models, sources, rng, min(step, count - start))
         for k, (model, vectors) in enumerate(slopes):
             found[k, :, start : start + step] = of_sample[k, :, None] * (vectors @ errors[model])
+    if noise is not None:
+        own_units = _unit_errors(groups, spread.value, rng, count)
+        found += np.sqrt(over(noise, spread.variance, 0.0))[..., None] * own_units
     if design is not None:
         effects = [survey_effects(estimates, quantity, None) for quantity in quantities]
         plain_design = DesignVariance(design)
@@ -155,6 +164,20 @@ def _errors(
     for model in models:
         scale, factor = model.posterior.typical
         found[model] = scale[:, None] * factor.scatter(rng.standard_normal((scale.size, count)))
+    return found
+
+
+def _unit_errors(
+    groups: list[list[Response]], means: Floats, rng: np.random.Generator, count: int
+) -> Floats:
+    """Standard normal errors of the domains' own units, of which one level's are another's loss."""
+    found, start = rng.standard_normal((*means.shape, count)), 0
+    for group in groups:
+        own = slice(start, start := start + len(group))
+        if len(group) > 1:
+            root = np.sqrt(means[own] / means[own].sum(axis=0))[..., None]
+            found[own] -= root * (root * found[own]).sum(axis=0)
+            found[own] /= np.sqrt(np.maximum(1 - root**2, 1e-15))
     return found
 
 

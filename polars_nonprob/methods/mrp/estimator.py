@@ -5,15 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from polars_nonprob.data.covariates import require_number
 from polars_nonprob.data.terms import Terms
 from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError
+from polars_nonprob.inference.degrees import over
+from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.estimator import Estimator
 from polars_nonprob.inference.resampled import OwnVariance
 from polars_nonprob.inference.sums import WeightedMean
 from polars_nonprob.inference.variance import Variance
+from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.model import Multilevel
+from polars_nonprob.methods.mrp.noise import units_of
 from polars_nonprob.methods.mrp.trials import FAULTS
 from polars_nonprob.methods.mrp.variance import multilevel_variance
 from polars_nonprob.models.curves import Response
@@ -62,6 +68,11 @@ class Mrp(Estimator, OwnVariance):
 
     def review(self, solver: Solver, responses: Sequence[Response]) -> None:
         self.outcome.review(solver, responses)
+
+    def unpredicted(self, estimates: DomainEstimates) -> Floats:
+        """About what a domain's mean gains for each unit of the residuals' variance."""
+        units = units_of(estimates)
+        return over(np.full(units.size, estimates.solution.data.size_known * 1.0), units, 0.0)
 
     def own_variance(self, method: VarianceMethod) -> Variance:
         return multilevel_variance(method)

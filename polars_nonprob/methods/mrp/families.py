@@ -12,8 +12,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from polars_nonprob.kernels import normal_means
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.methods.mrp import mean_kernels
 
 _TINY = 1e-13
 
@@ -114,7 +114,7 @@ class Poisson(Family):
 
 def _logistic(eta: Floats, variance: Floats) -> tuple[Floats, Floats]:
     mean, slope = np.empty(eta.shape), np.empty(eta.shape)
-    mean_kernels.logistic(np.ascontiguousarray(eta), variance.flatten(), mean, slope)
+    normal_means.logistic(np.ascontiguousarray(eta), variance.flatten(), mean, slope)
     return mean, slope
 
 
@@ -227,7 +227,7 @@ class Multinomial(Family):
 
     def means(self, eta: Floats, variance: Floats) -> tuple[Floats, Floats]:
         means, slopes = np.zeros(eta.shape), np.zeros((*eta.shape, self.outputs))
-        mean_kernels.softmax(eta, variance, means, slopes)
+        normal_means.softmax(eta, variance, means, slopes)
         return means, slopes
 
     def link(self, means: Floats) -> Floats:

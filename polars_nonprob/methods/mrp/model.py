@@ -27,7 +27,7 @@ from polars_nonprob.methods.mrp.notation import Varying
 from polars_nonprob.methods.mrp.observed import Subject, Target
 from polars_nonprob.methods.mrp.prediction import Predicted, Predictor, spreads_of
 from polars_nonprob.methods.mrp.structure import Structure, means_of_totals
-from polars_nonprob.models.curves import Indicator, Response, variable_of
+from polars_nonprob.models.curves import Curve, Indicator, Response, variable_of
 from polars_nonprob.models.outcome.model import Glm, OutcomeModel
 from polars_nonprob.solve.solver import Solver
 
@@ -86,6 +86,23 @@ class Multilevel(OutcomeModel):
         key = self, "scores", response
         subject, scores = solver.whole.once(key, partial(self._served, response))
         return Predicted(self.predictor(solver, subject), scores, self.fitted(solver, subject))
+
+    def output_levels(self, dtype: pl.DataType) -> list[str] | None:
+        """The levels that a target of this type has a predicted share of, if it is no number."""
+        return (
+            labels.as_list(dtype.categories) if self.joint and isinstance(dtype, pl.Enum) else None
+        )
+
+    def level_predictions(
+        self, solver: Solver, target: Factor | Number, levels: Sequence[str]
+    ) -> list[Curve]:
+        """Those shares."""
+        fitted = self.fitted(solver, target)
+        factor, outputs = fitted.target.factor, fitted.design.family.outputs
+        codes = [factor.code(level) if factor else labels.meaning(level) for level in levels]
+        given = len(factor.labels) if factor else 2
+        scores = (tuple(float(k == code and k < given) for k in range(outputs)) for code in codes)
+        return [Predicted(self.predictor(solver, target), own, fitted) for own in scores]
 
     def _served(self, response: Response, solver: Solver) -> tuple[Subject, tuple[float, ...]]:
         """The subject whose model predicts a response, and the response's value in each output.

@@ -108,7 +108,7 @@ class Predictor:
 
         The columns are the coefficients, and then any shifts.
         """
-        if self.totals is not None:
+        if self.totals is not None and chunk.side == "reference":
             return [sparse.csr_array(chunk.count * self.totals)] * len(scores)
         group = None if groups is None else chunk[groups]
         add = adding(
@@ -220,7 +220,7 @@ class Predicted(Curve):
             count = rate * predictor.exposure.recipe()
             return count if predictor.exposed else recipes.by_rows(count, rate)
         if family.name == "multinomial":
-            raise recipes.unsaved("a multinomial model", "its own code", "Save imputed() instead")
+            return recipes.softmax_normal(eta, variance, self.scores)
         sd = recipes.exp(recipes.log(recipes.clip(variance[0], 1e-300, 1e300)) * 0.5)
         odds = [eta[0], *(eta[0] - cut for cut in eta[1:])]
         steps = zip(odds, np.diff(self.scores), strict=True)

@@ -93,6 +93,9 @@ class MultilevelOptions(EstimateOptions):
         spread = spread or self.spread(estimates, statistic, pairs)
         self._review_modes(estimates, statistic, spread, pairs)
         rows = super().estimated(estimates, names, statistic, naive, pairs, spread)
+        if (certain := spread.variance == 0).any() and multilevel(self.analysis).known is not None:
+            low, high = (np.where(certain, rows.spread.value, limit) for limit in rows.bounds)
+            rows = replace(rows, bounds=(low, high))
         families = {self.family(estimates, y) for y in statistic.responses}
         if not isinstance(statistic, Each):
             return rows

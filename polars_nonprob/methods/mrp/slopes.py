@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -31,7 +31,14 @@ class _OfTotal(NamedTuple):
     leak: Any = None
 
 
-_KEPT: WeakKeyDictionary[DomainEstimates, dict[Predicted, _OfTotal]] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[DomainEstimates, dict[Hashable, Any]] = WeakKeyDictionary()
+
+
+def kept(estimates: DomainEstimates, key: Hashable, compute: Callable[[], Any]) -> Any:
+    """Compute something once for one result."""
+    if key not in (found := _KEPT.setdefault(estimates, {})):
+        found[key] = compute()
+    return found[key]
 
 
 def _curves(quantities: Sequence[Linearised]) -> list[Predicted]:
@@ -44,8 +51,8 @@ def _of_totals(
     estimates: DomainEstimates, quantities: Sequence[Linearised]
 ) -> dict[Predicted, _OfTotal]:
     """One pass for each model, once for each result."""
-    kept, domains = _KEPT.setdefault(estimates, {}), estimates.domains
-    new = [curve for curve in _curves(quantities) if curve not in kept]
+    totals, domains = kept(estimates, "totals", dict), estimates.domains
+    new = [curve for curve in _curves(quantities) if curve not in totals]
     for predictor in dict.fromkeys(curve.predictor for curve in new):
         own = [curve for curve in new if curve.predictor is predictor]
         work = partial(
@@ -53,8 +60,8 @@ def _of_totals(
         )
         found = summed(estimates.view.tables.reference.map(work))
         for curve, slopes in zip(own, found, strict=True):
-            kept[curve] = _through_shifts(estimates, predictor, slopes)
-    return kept
+            totals[curve] = _through_shifts(estimates, predictor, slopes)
+    return totals
 
 
 def _through_shifts(estimates: DomainEstimates, predictor: Predictor, slopes: Any) -> _OfTotal:

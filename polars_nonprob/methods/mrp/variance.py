@@ -15,17 +15,16 @@ from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.resampled import Resampled
-from polars_nonprob.inference.sandwich import Pairs, Parts
+from polars_nonprob.inference.sandwich import LEAST_CORRECTION, Pairs, Parts
 from polars_nonprob.inference.statistics import Each, Shares, Statistic
 from polars_nonprob.inference.variance import Analytic, NoVariance, Variance
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.dependence import correlations, of_clusters
+from polars_nonprob.methods.mrp.noise import with_noise
 from polars_nonprob.methods.mrp.slopes import Slopes, is_shifted, slopes_of, survey_effects
 from polars_nonprob.options.variance import Resampling, VarianceMethod, corrects
 
 _Spreading = Callable[[DomainEstimates, Statistic, Pairs | None], Spread]
-# As for other estimators, a correction that changes a standard error by less is left out.
-_LEAST_CORRECTION = 0.03
 
 
 def of_models(slopes: Slopes, view: View, sampling: Sampling, missed: bool = False) -> Floats:
@@ -52,7 +51,7 @@ class MultilevelAnalytic(Analytic):
     def spread(
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
-        return _scaled(super().spread, estimates, statistic, pairs)
+        return _finished(super().spread, self.small_sample, estimates, statistic, pairs)
 
     def parts(
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None, corrected: bool
@@ -74,7 +73,7 @@ class MultilevelAnalytic(Analytic):
                     found = DesignVariance(view.design).of(own, *none)
                     reference[k] = np.where(found > 1e-12 * reference[k], found, 0.0)
             change = np.sqrt(over(sample + ratio * reference, sample + reference, 1.0)) - 1
-            reference = np.where(np.abs(change) >= _LEAST_CORRECTION, ratio * reference, reference)
+            reference = np.where(np.abs(change) >= LEAST_CORRECTION, ratio * reference, reference)
         if corrected:
             own_degrees = max(data.sampling.degrees(data.size["sample"]), 1.0)
             degrees = satterthwaite([sample, reference], [own_degrees, degrees])
@@ -88,7 +87,7 @@ class MultilevelResampled(Resampled):
     def spread(
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
-        return _scaled(partial(_widened, super().spread), estimates, statistic, pairs)
+        return _finished(partial(_widened, super().spread), True, estimates, statistic, pairs)
 
 
 def multilevel_variance(method: VarianceMethod) -> Variance:
@@ -98,13 +97,19 @@ def multilevel_variance(method: VarianceMethod) -> Variance:
     return NoVariance() if method is None else MultilevelAnalytic(small_sample=corrects(method))
 
 
-def _scaled(
-    spread: _Spreading, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None
+def _finished(
+    spread: _Spreading,
+    noisy: bool,
+    estimates: DomainEstimates,
+    statistic: Statistic,
+    pairs: Pairs | None,
 ) -> Spread:
     """A share that is scaled to sum to 1 keeps the variance that its own model gives it."""
-    if not isinstance(statistic, Shares):
-        return spread(estimates, statistic, pairs)
-    own = spread(estimates, Each("mean", statistic.responses), pairs)
+    plain = Each("mean", statistic.responses) if isinstance(statistic, Shares) else statistic
+    own = spread(estimates, plain, pairs)
+    own = with_noise(estimates, plain, pairs, own) if noisy else own
+    if plain is statistic:
+        return own
     value = estimates.of(statistic, pairs)
     draws = None if own.draws is None else own.draws + value - own.value
     return replace(own, value=value, draws=draws)
