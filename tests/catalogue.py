@@ -41,6 +41,9 @@ ARGUMENTS = {
     "ratio": ("y", (pl.col("y") + pl.col("z") + 10).alias("more")),
     "contrast": ("area",),
     "sensitivity": (0.1,),
+    "table": (["party", "y"],),
+    "test": ("party", "area"),
+    "regress": ("y", "z + area"),
 }
 
 

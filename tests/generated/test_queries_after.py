@@ -16,6 +16,7 @@ from tests.support import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_nonprob.NonprobWarning")
 
+TABLES = {"table", "test", "regress", "covariance"}
 ENGINES = ["in-memory", "streaming"]
 
 
@@ -29,14 +30,15 @@ def fitted(name, variance):
 @cache
 def result_of(name, result):
     """A lazy result, and its rows. All examples share both."""
-    variance = "analytic" if result in CATALOGUE[name].results() else "bootstrap"
+    variance = "analytic" if result in CATALOGUE[name].results() | TABLES else "bootstrap"
     case, fit = fitted(name, variance)
     lazy = case.result(result, variance, fit)
     return lazy, lazy.collect()
 
 
 def results(name):
-    return sorted(CATALOGUE[name].results() | CATALOGUE[name].results("bootstrap"))
+    tables = TABLES if name in ("ipw", "calibrate", "weighted") else set()
+    return sorted(CATALOGUE[name].results() | CATALOGUE[name].results("bootstrap") | tables)
 
 
 def inherited(name):

@@ -206,6 +206,11 @@ class Disguise:
                 return self.rows(method(*arguments, **chosen))
         return self.rows(method(*arguments, propensity=names["propensity"]))
 
+    def table(self, fit):
+        found = fit.table([self.columns["party"], self.columns["y"]], by=self.columns["area"])
+        found = numbers(found, "n", "estimate", "se", "ci_lower", "ci_upper")
+        return found.filter(pl.col("n") > 0, pl.col("estimate") != 0).sort("n", "estimate")
+
     def balance(self, fit):
         g, x = self.columns["g"], self.columns["x"]
         found = fit.balance([g, pn.number(x)]).lazy().collect()
@@ -234,6 +239,13 @@ RESULTS = {
     "imputed": lambda d, fit, rows: d.rows(fit.imputed(ADDED)),
     "predict": lambda d, fit, rows: d.added(fit.predict, rows),
     "balance": lambda d, fit, rows: d.balance(fit),
+    "table": lambda d, fit, rows: d.table(fit),
+    "test": lambda d, fit, rows: numbers(
+        fit.test(d.columns["party"], d.columns["area"]), "statistic", "p_value"
+    ),
+    "regress": lambda d, fit, rows: numbers(
+        fit.regress(d.columns["y"], d.terms("lift + pull")), "estimate", "se"
+    ),
     "replicates": lambda d, fit, rows: numbers(fit.replicates(), "replicate", "estimate"),
     "replicate_weights": lambda d, fit, rows: d.rows(fit.replicate_weights(ADDED)),
 }
