@@ -156,6 +156,18 @@ def logistic_normal(level: Recipe, slope: Recipe) -> Recipe:
     return _step("logistic_normal", level, slope)
 
 
+def logistic_mean(eta: Recipe, variance: Recipe) -> Recipe:
+    """The mean of the logistic function of η plus a normal error with this variance."""
+    return _step("logistic_mean", eta, variance)
+
+
+def softmax_normal(
+    eta: Sequence[Recipe], variance: Sequence[Recipe], scores: Sequence[float]
+) -> Recipe:
+    """The mean score of the categories, whose log odds η have independent normal errors."""
+    return _step("softmax_normal", *eta, *variance, scores=np.array(scores, np.float64))
+
+
 def cell(levels: Sequence[Recipe], cells: Sequence[Sequence[int]]) -> Recipe:
     """The place of a row's combination of levels among `cells`, or −1."""
     listed = np.array(cells, np.int64).reshape(len(cells), len(levels))

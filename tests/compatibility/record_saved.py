@@ -46,6 +46,14 @@ CALLS = {
     "heckman": ("heckman", {"target": "binary", "family": "binomial"}),
     "nonignorable": ("sample_likelihood", {}),
     "multilevel": ("mrp", {"target": "binary", "family": "binomial", "effects": "mean"}),
+    "choice": (
+        "mrp",
+        {
+            "target": pl.col("party").cast(pl.Enum(["left", "middle", "right"])),
+            "family": "multinomial",
+            "effects": "mean",
+        },
+    ),
     "groups": ("ipw", {"terms": "x + g", "over": "flag", "link": "cloglog"}),
 }
 
@@ -54,7 +62,7 @@ def record_model(folder, label):
     name, options = CALLS[label]
     case, gives = make_case(name), CATALOGUE[name].results()
     fit, rows = case.fit(**options), case.sample[:8]
-    results = {"mean": fit.mean().select("estimate", "se")}
+    results = {} if label == "choice" else {"mean": fit.mean().select("estimate", "se")}
     if "weights" in gives:
         results["weights"] = fit.weights()[:8].drop(rows.columns)
     if "predict" in gives:

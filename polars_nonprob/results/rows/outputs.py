@@ -7,18 +7,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import polars as pl
 
+from polars_nonprob.data.covariates import Covariate, require_number
 from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.query import Query, model_query
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import Frame, Partitions, Schema, Side, schema_of, side_by_side
-from polars_nonprob.errors import OptionError, listing, warn
+from polars_nonprob.errors import InputError, OptionError, listing, warn
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.chaining import Scaled
@@ -26,6 +27,7 @@ from polars_nonprob.models.curves import Constant, Curve
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.rows.reader import Batch, RowReader, RowSource, kind_of, require_kind
 from polars_nonprob.solve.rank import unestimable
+from polars_nonprob.solve.solver import Solver
 
 Names = str | Mapping[str, str] | None
 #: Gives the (rows,) values of the output columns for a chunk.
@@ -36,6 +38,23 @@ UNSEEN_COMBINATIONS = (
     "Some rows have a combination of values that the fit's sample lacks, so the models say "
     "nothing of them. Their predictions are null."
 )
+
+
+@runtime_checkable
+class LevelPredictions(Protocol):
+    """An outcome model that may predict the share of each level of a target."""
+
+    def output_levels(self, dtype: pl.DataType) -> list[str] | None:
+        """The levels that have a column each, for a target of this type, or None for one column."""
+
+    def level_predictions(
+        self, solver: Solver, target: Covariate, levels: Sequence[str]
+    ) -> list[Curve]:
+        """Their shares."""
+
+
+#: The predicted targets by name, with the levels of those that have a column for each.
+Predicted = Mapping[str, Sequence[str] | None]
 
 
 def require_free(names: Mapping[str, str], schema: Schema, where: str) -> None:
@@ -197,7 +216,7 @@ def inverse_propensity(solution: Solution) -> list[Curve]:
 
 
 def prediction_outputs(
-    has_propensity: bool, targets: Sequence[str], name: Names, propensity: str | None
+    has_propensity: bool, targets: Predicted, name: Names, propensity: str | None
 ) -> dict[str, str]:
     """The columns that `predict` adds, for the `targets` that are predicted."""
     if not targets and name is not None:
@@ -207,16 +226,47 @@ def prediction_outputs(
     )
 
 
-def _target_outputs(targets: Sequence[str], name: Names) -> list[tuple[str, str]]:
+def _target_outputs(targets: Predicted, name: Names) -> list[tuple[str, str]]:
     if name is None or isinstance(name, str):
-        return [((name or "{target}").replace("{target}", t), "name") for t in targets]
+        name = {t: (name or "{target}").replace("{target}", t) for t in targets}
     if unknown := [key for key in name if key not in targets]:
         raise OptionError(f"name: {listing(unknown)} is not among the targets {listing(targets)}.")
-    return [(name.get(target, target), "name") for target in targets]
+    outputs = []
+    for target, levels in targets.items():
+        own = name.get(target, target)
+        outputs += [own] if levels is None else [f"{own}[{level}]" for level in levels]
+    return [(output, "name") for output in outputs]
 
 
-def _predictions(solution: Solution, result: str) -> list[Curve]:
-    return [solution.prediction(y) for y in solution.numbers(result)]
+def predicted_targets(analysis: Analysis) -> Predicted:
+    """What a fit predicts, which its schemas show."""
+    model, schema = analysis.predictions, analysis.inputs.schemas["sample"]
+    if not isinstance(model, LevelPredictions):
+        return dict.fromkeys(y.name for y in (analysis.inputs.targets if model else ()))
+    return {y.name: model.output_levels(y.dtype(schema, "sample")) for y in analysis.inputs.targets}
+
+
+def predictions(solution: Solution, targets: Predicted, result: str) -> list[Curve]:
+    """The curve of each column of the predicted targets."""
+    model, curves = solution.predictions, []
+    for target, levels in zip(solution.data.targets, targets.values(), strict=False):
+        if not isinstance(model, LevelPredictions):
+            curves.append(solution.prediction(require_number(target, result)))
+        elif levels is not None:
+            curves += model.level_predictions(solution.solver, target, levels)
+        else:
+            try:
+                number = require_number(target, result)
+            except InputError as error:
+                raise InputError(f"{error}{level_remedy(model)}") from None
+            curves.append(solution.prediction(number))
+    return curves
+
+
+def level_remedy(model: object) -> str:
+    """A sentence on how a text target gets predictions, if this model has a way."""
+    able = isinstance(model, LevelPredictions) and model.output_levels(pl.Enum([])) is not None
+    return " For the predicted share of each level, cast it to pl.Enum." if able else ""
 
 
 def imputed(analysis: Analysis, name: Names) -> Frame:
@@ -227,12 +277,13 @@ def imputed(analysis: Analysis, name: Names) -> Frame:
             "weights()."
         )
     analysis.inputs.require_rows("imputed()")
+    targets = predicted_targets(analysis)
 
     def prepare(solution: Solution) -> Compute:
-        curves = _predictions(solution, "imputed()")
+        curves = predictions(solution, targets, "imputed()")
         return lambda chunk: [curve.at(chunk).value[0] for curve in curves]
 
-    outputs = distinct(_target_outputs([y.name for y in analysis.inputs.targets], name))
+    outputs = distinct(_target_outputs(targets, name))
     return attach(analysis, "reference", outputs, prepare)
 
 
@@ -248,7 +299,7 @@ def predict(
         )
     if analysis.propensities:
         require_weights(analysis, "predict()")
-    targets = [target.name for target in inputs.targets] if analysis.predictions else []
+    targets = predicted_targets(analysis)
     outputs = prediction_outputs(bool(analysis.propensities), targets, name, propensity)
     schema = schema_of(frame := as_frame(frame, "frame"), "frame")
     for variable in inputs.covariates:
@@ -258,7 +309,7 @@ def predict(
 
     def prepare(solution: Solution) -> Compute:
         inverse = inverse_propensity(solution)
-        curves = _predictions(solution, "predict()") if analysis.predictions else []
+        curves = predictions(solution, targets, "predict()")
 
         def compute(chunk: Chunk) -> list[Floats]:
             values = [1 / curve.at(chunk).value[0] for curve in inverse]

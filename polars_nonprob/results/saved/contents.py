@@ -143,10 +143,11 @@ class Contents:
         if missing := {*_RESULTS, "mean", "coefficients", "summary"} - given:
             raise ValueError(f"{min(missing)} is missing")
         self.propensity = first.propensity
-        predicted = len(first.needs["predict"].outputs) if "predict" in first.needs else 0
-        #: Whether `predict` gives the targets.
-        self.predicts = predicted > self.propensity
-        if self.predicts and predicted != self.propensity + len(self.targets):
+        #: The targets that `predict` gives, with the levels of those that have a column for each.
+        self.predicted = dict(zip(self.targets, document["levels"], strict=False))
+        columns = sum(1 if levels is None else len(levels) for levels in self.predicted.values())
+        predict = first.needs.get("predict")
+        if predict and len(predict.outputs) != self.propensity + columns:
             raise ValueError("the predictions do not match the targets")
 
     def offers(self, result: str) -> bool:

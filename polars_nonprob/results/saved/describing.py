@@ -23,7 +23,12 @@ from polars_nonprob.inference.solution import Solution
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.diagnostics.balance import compared, compared_terms
-from polars_nonprob.results.rows.outputs import inverse_propensity
+from polars_nonprob.results.rows.outputs import (
+    inverse_propensity,
+    level_remedy,
+    predicted_targets,
+    predictions,
+)
 from polars_nonprob.results.saved import values
 from polars_nonprob.results.saved.steps import Steps
 from polars_nonprob.solve.rank import beyond_recipes, kept_relations, model_ranks
@@ -185,11 +190,15 @@ class _Writer:
     def _predict(self) -> None:
         solution, made = self.solution, self.made
         inverse = inverse_propensity(solution)
-        if solution.predictions and "mean" in made.refused:
-            made.refused["predict"] = made.refused["mean"].replace("mean()", "predict()")
-            return
-        targets = solution.numbers("save()") if solution.predictions else []
-        curves = [*inverse, *map(solution.prediction, targets)]
+        targets = predicted_targets(self.analysis)
+        for target, levels in zip(solution.data.targets, targets.values(), strict=False):
+            if levels is None and not isinstance(target, Number):
+                made.refused["predict"] = (
+                    f"predict() needs numbers, and the target {target.name!r} is text."
+                    f"{level_remedy(solution.predictions)}"
+                )
+                return
+        curves = [*inverse, *predictions(solution, targets, "save()")]
         used = [curve.recipe() for curve in curves]
         shared = {covariate.variable.source for covariate in self.covariates}
         for recipe in _within(used, "reference"):

@@ -148,8 +148,7 @@ class Model:
         from polars_nonprob.results.saved.scoring import extended, predicted
 
         reading, contents = self._reading(frame, ["predict"], unseen), self._contents
-        targets = contents.targets if contents.predicts else []
-        outputs = prediction_outputs(contents.propensity, targets, name, propensity)
+        outputs = prediction_outputs(contents.propensity, contents.predicted, name, propensity)
         return extended(reading, outputs, predicted)
 
     @overload

@@ -16,7 +16,7 @@ from polars_nonprob.data.variables import Variable, column, unreadable
 from polars_nonprob.data.whole import require_writable
 from polars_nonprob.errors import InputError, NonprobError, OptionError
 from polars_nonprob.results.analysis import Analysis
-from polars_nonprob.results.rows.outputs import require_weights
+from polars_nonprob.results.rows.outputs import predicted_targets, require_weights
 from polars_nonprob.results.rows.reader import kind_of
 from polars_nonprob.results.saved import archive, values
 from polars_nonprob.results.saved.describing import Description, described
@@ -65,6 +65,7 @@ def save(fit: Any, path: Path) -> None:
     document = {
         "estimator": analysis.estimator.name,
         "targets": [target.name for target in analysis.inputs.targets],
+        "levels": list(predicted_targets(analysis).values()),
         "case_weights": weights and variables.number(weights),
         "over": [variables.number(variable) for variable in groups.variables] if groups else [],
         "groups": values.written_table(groups.keys) if groups else [],

@@ -59,6 +59,30 @@ def _logistic_normal(level: Floats, slope: Floats) -> Floats:
     return tilted_moments(level, slope)[0]
 
 
+def _by_row(*values: Floats) -> Floats:
+    """Values without draws as a (rows, values) array."""
+    return np.ascontiguousarray(np.vstack(np.broadcast_arrays(*values)).T)
+
+
+def _logistic_mean(eta: Floats, variance: Floats) -> Floats:
+    from polars_nonprob.kernels.normal_means import logistic
+
+    both = _by_row(eta, variance)
+    mean, slope = np.zeros((2, len(both), 1))
+    logistic(both[:, :1].copy(), np.maximum(both[:, 1], 0.0), mean, slope)
+    return mean.T
+
+
+def _softmax_normal(*parts: Floats, scores: Floats) -> Floats:
+    from polars_nonprob.kernels.normal_means import softmax
+
+    eta, variance = np.split(_by_row(*parts), 2, axis=1)
+    mean, slopes = np.zeros(eta.shape), np.zeros((*eta.shape, scores.size))
+    # Rows that the model cannot use must not keep the kernel from ending.
+    softmax(eta.copy(), np.clip(np.nan_to_num(variance), 0.0, 400.0, order="C"), mean, slopes)
+    return (mean @ scores)[None]
+
+
 class _Operation(NamedTuple):
     """A function, its number of operands or None for any, and the test of each of its options."""
 
@@ -85,6 +109,7 @@ def _given() -> None:
     """An input has its values from the frame."""
 
 
+_WITHOUT_DRAWS = ("take", "cell", "logistic_mean", "softmax_normal")
 _READS = {"variable": _of_type(int)}
 OPERATIONS = {
     "number": _Operation(_given, 0, _READS | {"nulls": _of_type(bool), "least": _of_type(float)}),
@@ -114,6 +139,8 @@ OPERATIONS = {
     ),
     "normal_cdf": _Operation(_normal_cdf, 1),
     "logistic_normal": _Operation(_logistic_normal, 2),
+    "logistic_mean": _Operation(_logistic_mean, 2),
+    "softmax_normal": _Operation(_softmax_normal, None, {"scores": _array(1, 1)}),
     "cell": _Operation(_cell, None, {"cells": _array(2)}),
     "take": _Operation(_take, 1, {"values": _array(2, 1)}),
     "average": _Operation(lambda x: x.mean(axis=0, keepdims=True), 1),
@@ -158,6 +185,8 @@ class Steps:
             ):
                 raise ValueError(f"step {len(self.listed)} is no valid {step.op!r}")
             draws = {self._draws[number] for number in of} | {1}
+            if step.op in _WITHOUT_DRAWS and max(draws) > 1:
+                raise ValueError(f"step {len(self.listed)} takes no draws")
             if step.op == "take":
                 draws.add(len(options["values"]))
             if len(draws) > 2:
@@ -209,6 +238,8 @@ def _consistent(step: Step) -> bool:
     options = step.options
     if step.op == "cell":
         return options["cells"].shape[1] == len(step.of)
+    if step.op == "softmax_normal":
+        return len(step.of) == 2 * options["scores"].size
     if step.op == "level":
         return len(set(options["levels"])) == len(options["levels"])
     if step.op == "spline":

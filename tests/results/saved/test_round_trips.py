@@ -122,6 +122,21 @@ def test_multilevel_models(options, tmp_path):
     assert_round_trip(fit, case.sample, case.rows, tmp_path, gives, assert_same)
 
 
+@pytest.mark.parametrize("family", ["multinomial", "ordinal"])
+def test_the_share_of_each_level(world, family, tmp_path):
+    levels = ["left", "middle", "other", "right"]
+    sample = world.sample.with_columns(pl.col("party").cast(pl.Enum(levels))).filter(z < 2)
+    sample = sample.filter(pl.col("area") != "east")
+    fit = pn.mrp(sample, "party", outcome="x + (1 | area)", reference=world.survey, family=family)
+    shares = reloaded(fit, tmp_path).predict(world.rows, name="p")
+    assert_same(shares, fit.predict(world.rows, name="p"), 1e-12)
+    assert_same(shares, fit.imputed("p"), 1e-12)
+    assert shares.columns[-4:] == [f"p[{level}]" for level in levels]
+    means = np.average(shares[:, -4:].to_numpy(), 0, world.rows["d"].to_numpy())
+    assert means[[0, 1, 3]] == pytest.approx(fit.proportion("party")["estimate"].to_numpy())
+    assert means[2] == 0
+
+
 @pytest.mark.parametrize("name", ["doubly_robust", "minimum_bias", "calibrate"])
 @pytest.mark.parametrize("nulls", ["drop", "indicator"])
 def test_nulls_skips_and_blank_rows(name, nulls, tmp_path):
@@ -162,7 +177,10 @@ def test_text_targets_and_none(world, tmp_path):
     fit = pn.mrp(
         world.sample, "party", outcome="x + (1 | g)", reference=world.survey, family="multinomial"
     )
-    assert_exact(reloaded(fit, tmp_path).coefficients(), fit.coefficients())
+    assert_exact((model := reloaded(fit, tmp_path)).coefficients(), fit.coefficients())
+    for predict in (fit.predict, model.predict):
+        with pytest.raises(pn.NonprobError, match=r"cast it to pl\.Enum"):
+            predict(world.rows)
     model = reloaded(pn.calibrate(world.sample, on="g", reference=world.totals), tmp_path)
     assert model.weights(world.sample)["weight"].sum() == pytest.approx(world.population.height)
     with pytest.raises(pn.OptionError, match="needs a target"):
