@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from polars_nonprob.inference.degrees import over
 from polars_nonprob.inference.statistics import Estimation
 from polars_nonprob.inference.sums import Linearised
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.curves import Constant, Response
+from polars_nonprob.models.curves import Response
 
 # A design effect below this means that the weights fix the table.
 _FIXED = 1e-7
@@ -43,9 +43,7 @@ class Sizes:
     responses: Sequence[Response]
 
     def __call__(self, estimation: Estimation) -> list[Linearised]:
-        size = estimation.means(self.responses[0])[0].size
-        # With a value, the sum counts as a total and not as what a mean divides by.
-        return [estimation.sums[replace(size, value=size.value or Constant(1.0))]]
+        return [estimation.sums[estimation.means(self.responses[0])[0].size]]
 
 
 def as_shares(totals: Floats, covariance: Floats) -> tuple[Floats, Floats]:
@@ -53,6 +51,16 @@ def as_shares(totals: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     shares = totals / totals.sum()
     derivative = (np.eye(totals.size) - shares[:, None]) / totals.sum()
     return shares, derivative @ covariance @ derivative.T
+
+
+def inflation(shares: Floats, sizes: Floats, corrected: Floats, plain: Floats) -> float:
+    """What small-sample corrections do to a table's mean design effect.
+
+    `shares` and their two variances are (answers, domains), and `sizes` are the domains'.
+    """
+    sizes = sizes / sizes.sum()
+    weights = over(sizes * (1 - sizes), (shares @ sizes)[:, None], 0.0)
+    return float(over((weights * corrected).sum(), (weights * plain).sum(), 1.0))
 
 
 def rao_scott(shares: Floats, covariance: Floats, units: float, degrees: float) -> Test:

@@ -12,13 +12,13 @@ from typing import Any, cast
 import numpy as np
 
 from polars_nonprob.caching import cached_property
-from polars_nonprob.data.doubts import is_binary
+from polars_nonprob.inference.automatic import two_values
 from polars_nonprob.inference.clustered import stratum_contrasts
 from polars_nonprob.inference.degrees import Correction, Stratified, by_estimate, of_strata, over
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.influence import StackedEquations, meat_of
-from polars_nonprob.inference.sandwich import BySource, Parts, _corrected
-from polars_nonprob.inference.skewness import _concern, _tail
+from polars_nonprob.inference.sandwich import BySource, Parts, Sandwich, _corrected
+from polars_nonprob.inference.skewness import FEW_ROWS, _concern, _tail, uneven
 from polars_nonprob.inference.small_sample import _NEGLIGIBLE, SmallSample, _squares
 from polars_nonprob.inference.tables.sheet import Sheet
 from polars_nonprob.inference.tables.sums import CellSums, Vector
@@ -32,6 +32,7 @@ from polars_nonprob.inference.tables.units import (
 from polars_nonprob.inference.tables.weighting import Weighting
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.overlap import summarise
 from polars_nonprob.options.config import settings
 
 
@@ -40,13 +41,18 @@ def room() -> float:
     return float(np.clip(settings().memory_budget / 4, 1 << 24, 1 << 29))
 
 
+def through_survey(sandwich: Sandwich) -> Correction:
+    """The survey's correction for what depends on it only through the models."""
+    return sandwich._with_margins(Correction(1.0, sandwich._survey_degrees))
+
+
 class WeightedCells:
     """One sheet under one weighting. `whole` has the tables, and no domains.
 
     Attributes
     ----------
-    n, kish : (columns, items)
-        The unweighted and the effective base.
+    n, kish, weight : (columns, items)
+        The unweighted, the effective and the weighted base.
     centred : (columns, items)
         Whether a cell divides by its own sum of weights, rather than by ``pop_size``.
     value : (columns, answers)
@@ -74,15 +80,16 @@ class WeightedCells:
         base = self.sums.base
         self.n = base[..., vector.UNITS]
         self.kish = over(base[..., vector.KISH] ** 2, base[..., vector.KISH_SQUARES], 0.0)
-        self.centred: Mask = np.ones(self.n.shape, bool)
-        if solution.options.pop_size is not None and sheet.base is None:
-            everyone = np.array([banner is None for banner in sheet.banners])[sheet.banner]
-            self.centred = ~np.outer(everyone, [item.complete for item in sheet.items])
+        known = solution.options.pop_size is not None and sheet.base is None
+        self._over_size = np.array([known and f is None for f in sheet.banners])[sheet.banner]
+        self.centred: Mask = ~np.outer(self._over_size, [item.complete for item in sheet.items])
         weights = CellSums(*(self._powers(own)[..., 1].sum(axis=-1) for own in self.sums))
-        self.value = self.values(weights)
-        known = np.isfinite(self.value)
+        self.value, self.weight = self.values(weights), weights.base
+        self._means = np.where(
+            np.isnan(self.value), 0.0, weights.chosen / weights.base[:, sheet.item]
+        )
         size = np.where(self.centred, weights.base, solution.options.pop_size or 0.0)
-        centre = np.where(known & self.centred[:, sheet.item], self.value, 0.0)
+        centre = np.where(self.centred[:, sheet.item], self._means, 0.0)
         self.effects = Effects(centre, np.where((size == 0) | (self.n == 0), np.inf, size))
 
     def _powers(self, sums: Floats) -> Floats:
@@ -106,22 +113,39 @@ class WeightedCells:
         return (sums.chosen - centre[..., None] * sums.base[:, item]) / size[:, item, None]
 
     @cached_property
-    def concern(self) -> Floats:
-        """How far the skew of each number may matter, as (numbers, columns)."""
-        bases = self.n[:, self.sheet.number >= 0].T
-        found = [
-            0 * n if is_binary(y) else _concern(y, n)
-            for y, n in zip(self.sheet.numbers, bases, strict=True)
-        ]
-        return np.reshape(found, bases.shape)
+    def coding(self) -> tuple[Floats, Floats]:
+        """The (columns, items) lower value and step of what has two values, and else NaN."""
+        found = np.tile([[[0.0]], [[1.0]]], self.n.shape)
+        for item, y in zip(np.flatnonzero(self.sheet.number >= 0), self.sheet.numbers, strict=True):
+            found[:, :, item] = np.reshape((own := two_values(y)) or (np.nan, np.nan), (2, 1))
+            if own != (0, 1) and y.moments["sample"].low != 0:
+                # Over a fixed size, its mean follows the sum of the weights too.
+                found[:, self._over_size, item] = np.nan
+        return found[0], found[1]
+
+    @cached_property
+    def doubts(self) -> tuple[Floats, Floats, Mask]:
+        """How far a number's skew, and uneven weights, may matter, and whether its shape does.
+
+        Each is (columns, numbers).
+        """
+        numeric = self.sheet.number >= 0
+        n, solver = self.n[:, numeric], self.whole.solution.solver
+        concern = np.zeros(n.shape)
+        for k, y in enumerate(self.sheet.numbers):
+            concern[:, k] = _concern(y, n[:, k])
+        heavy = uneven(summarise(solver, self.vector.kish).design_effect, n) if n.size else n
+        matters = self.sheet.over_banner(np.logical_or, (concern + heavy > 0) | (n < FEW_ROWS))
+        return concern, heavy, matters & np.isnan(self.coding[0][:, numeric])
 
     @cached_property
     def deviations(self) -> Floats:
         """The (numbers, columns, 8) sums of `add_deviations`."""
-        centres = np.ascontiguousarray(self.effects.centre[:, self.sheet.means].T)
+        centres = np.ascontiguousarray(self._means[:, self.sheet.means].T)
         if not self.sheet.numbers:
             return np.zeros((*centres.shape, 8))
-        ends = np.where(self.concern.any(axis=1), [_tail(y)[1] for y in self.sheet.numbers], np.nan)
+        tails = [_tail(y)[1] for y in self.sheet.numbers]
+        ends = np.where(self.doubts[2].any(axis=0), tails, np.nan)
         return self.table.sum(partial(self.vector.deviations, centres, ends))
 
     @cached_property
@@ -154,7 +178,12 @@ class WeightedCells:
         vector, (centre, size), item = self.vector, self.effects, self.sheet.item
         chosen, base = self.sums.part(vector.SQUARES)
         squares = chosen * (1 - centre) ** 2 + np.maximum(base[:, item] - chosen, 0) * centre**2
-        squares[:, self.sheet.means] = self.deviations[..., 0].T
+        # Numbers are summed around their means, so that one far from 0 loses no digits.
+        means = self.sheet.means
+        mean, shift = self._means[:, means], (self._means - centre)[:, means]
+        whole = base[:, item[means]]
+        linear = 2 * (chosen[:, means] - mean * whole) + shift * whole
+        squares[:, means] = self.deviations[..., 0].T + shift * linear
         stack, meat = vector.stack, np.zeros((vector.stack.width,) * 2)
         if pairs := [(j, k) for j in stack.spans for k in stack.spans]:
             found = self.table.sum(partial(meat_of, stack, pairs, vector.factor))
@@ -207,8 +236,7 @@ class WeightedCells:
         """The same, perhaps `corrected`, with the degrees of freedom."""
         if not corrected:
             return Parts(*self.plain, np.full_like(self.plain.sample, np.inf))
-        of_survey = Correction(1.0, self.sandwich._survey_degrees)
-        return _corrected(self.plain, self._correction, of_survey)
+        return _corrected(self.plain, self._correction, through_survey(self.sandwich))
 
     @cached_property
     def _correction(self) -> Correction:

@@ -8,13 +8,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polars_nonprob.caching import cached_property
-from polars_nonprob.data.covariates import Number
-from polars_nonprob.data.doubts import is_binary
 from polars_nonprob.inference.automatic import _NORMAL_EVENTS
+from polars_nonprob.inference.degrees import over
 from polars_nonprob.inference.intervals import Confidence, Spread
-from polars_nonprob.inference.limits import Bounds, Limits, Newcombe, Score, Student, events
-from polars_nonprob.inference.skewness import _HOPELESS, _UNSEEN, _lognormal, _tail
+from polars_nonprob.inference.limits import (
+    Bounds,
+    Limits,
+    Newcombe,
+    Rescaled,
+    Score,
+    Student,
+    events,
+)
 from polars_nonprob.inference.tables.cells import WeightedCells
+from polars_nonprob.inference.tables.shapes import Shapes
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
 
 
@@ -49,51 +56,69 @@ class _Shared(Score):
 
 
 class CellIntervals:
-    """The intervals of an (estimates, answers) spread. `cells` gives the bases and the skew."""
+    """The intervals of an (estimates, answers) spread. `cells` gives the bases and the shapes.
+
+    Attributes
+    ----------
+    value : (columns, answers)
+        The estimates, with those of two values brought between these.
+    """
 
     def __init__(self, cells: WeightedCells, spread: Spread, confidence: Confidence) -> None:
-        self.cells, self.spread, sheet = cells, spread, cells.sheet
-        self.columns, self._degrees = len(cells.value), confidence.degrees_of(spread)
-        value, numbers = spread.value[: self.columns], (item.column for item in sheet.items)
-        shares = [not isinstance(y, Number) or is_binary(y) for y in numbers]
-        #: Whether each answer is a share.
-        self.shares: Mask = np.array(shares)[sheet.item]
-        #: The (columns, answers) estimates, with shares brought within 0 and 1.
-        self.value = np.where(self.shares, np.clip(value, 0, 1), value)
+        self.cells, self.spread, self.columns = cells, spread, len(cells.value)
+        self.shapes, self._degrees = (
+            Shapes.of(cells, spread.variance),
+            confidence.degrees_of(spread),
+        )
+        self._low, self._scale = (own[:, cells.sheet.item] for own in cells.coding)
+        value = spread.value[: self.columns]
+        self._share = np.clip((value - self._low) / self._scale, 0, 1)
+        self._variance = spread.variance[: self.columns] / self._scale**2
+        self.value = np.where(np.isnan(self._low), value, self._low + self._scale * self._share)
 
     def limits(self, estimate: Integers, answer: Integers) -> Limits:
         """The intervals of some estimates of some answers."""
         spread, (left, right) = self.spread, self.cells.sheet.pairs
-        paired, share = estimate >= self.columns, self.shares[answer]
-        normal = ~share
-        normal[paired] |= self._plentiful[left[estimate[paired] - self.columns], answer[paired]]
+        paired, column = (
+            estimate >= self.columns,
+            np.append(np.arange(self.columns), left)[estimate],
+        )
+        low, scale = self._low[column, answer], self._scale[column, answer]
+        normal = np.isnan(low) | (paired & self._plentiful[column, answer])
         at = estimate[normal], answer[normal]
-        se, skew = np.sqrt(spread.variance[at]), self._skew[at]
+        skew, down, up = (own[at] for own in self.shapes[:3])
+        se = np.sqrt(spread.variance[at])
         parts: list[tuple[Mask, Limits]] = [
-            (normal, Student(spread.value[at], se, self._degrees[at], skew))
+            (normal, Student(spread.value[at], se, self._degrees[at], skew, (down, up)))
         ]
         own = ~normal & ~paired
-        parts.append((own, self._score(estimate[own], answer[own])))
+        parts.append((own, Rescaled(self._score(column[own], answer[own]), low[own], scale[own])))
         own = ~normal & paired
-        pair, answers = estimate[own] - self.columns, answer[own]
-        sides = self._score(left[pair], answers), self._score(right[pair], answers)
-        parts.append((own, Newcombe(*sides, spread.variance[estimate[own], answers])))
-        return _Mixed(parts)
+        others, answers = right[estimate[own] - self.columns], answer[own]
+        sides = self._score(column[own], answers), self._score(others, answers)
+        apart = Newcombe(*sides, spread.variance[estimate[own], answers] / scale[own] ** 2)
+        return _Mixed([*parts, (own, Rescaled(apart, 0.0, scale[own]))])
 
     def _score(self, column: Integers, answer: Integers) -> Score:
-        at, n = (column, answer), np.asarray(self.spread.n)
-        fields = self.value, self.spread.variance, self._degrees, n, self._kish
-        return _Shared(*(own[at] for own in fields), cell=answer * self.columns + column)
+        fields = self._share, self._variance, self._degrees, np.asarray(self.spread.n), self._kish
+        return _Shared(
+            *(own[column, answer] for own in fields), cell=answer * self.columns + column
+        )
 
     @cached_property
     def _kish(self) -> Floats:
-        sheet, share = self.cells.sheet, self.value
-        kish = self.cells.kish[:, sheet.item]
-        if self.cells.sampling.clusters is None:
+        cells, sheet, share = self.cells, self.cells.sheet, self._share
+        kish = cells.kish
+        if cells.sampling.strata is None:
+            # A size counts for more once it is over a quarter of the population.
+            unsampled = 1 - over(kish, cells.sums.base[..., cells.vector.KISH], 0.0)
+            kish = kish / np.clip(unsampled / 0.75, 0.05, 1)
+        kish = kish[:, sheet.item]
+        if cells.sampling.clusters is None:
             return kish
         # Columns with events show how much clusters cost those without.
-        seen = events(share, self.spread.variance[: self.columns]) > 0
-        found = np.where(seen, self.spread.sample[: self.columns] * kish**2, 0.0)
+        sample = self.spread.sample[: self.columns] / self._scale**2
+        found = np.where(events(share, self._variance) > 0, sample * kish**2, 0.0)
         found, alone = (
             sheet.over_banner(np.add, np.nan_to_num(x)) for x in (found, share * (1 - share) * kish)
         )
@@ -103,36 +128,5 @@ class CellIntervals:
     def _plentiful(self) -> Mask:
         cells = self.cells
         n = cells.n[:, cells.sheet.item]
-        share = cells.sums.chosen[..., cells.vector.UNITS] / n
+        share = (cells.sums.chosen[..., cells.vector.UNITS] / n - self._low) / self._scale
         return cells.sheet.over_banner(np.logical_and, n * share * (1 - share) >= _NORMAL_EVENTS)
-
-    @cached_property
-    def _skew(self) -> Floats:
-        cells, found = self.cells, np.zeros_like(self.spread.value)
-        if not (cells.concern.any() and np.isfinite(self.spread.variance).any()):
-            return found
-        sheet = cells.sheet
-        _, second, third, _, _, *amounts = cells.deviations.T
-        sign = np.array([_tail(y)[0] for y in sheet.numbers])
-        third = sign * np.fmax(sign * third, _UNSEEN * _lognormal(*amounts) * second**1.5)
-        size = cells.effects.size[:, sheet.number >= 0]
-        second = cells.both(second / size**2, 1)
-        third = cells.both(cells.concern.T * third / size**3, -1)
-        # What the models explain of a number no longer skews the estimate.
-        left = np.minimum(1.5 * self.spread.variance[:, sheet.means] / second, 1)
-        found[:, sheet.means] = np.nan_to_num(third / second**1.5 * left)
-        return found
-
-    @property
-    def hopeless(self) -> Mask:
-        """The (columns, items) with too few rows to have met the tail of their number."""
-        cells, sheet = self.cells, self.cells.sheet
-        found, numeric = np.zeros(cells.n.shape, bool), sheet.number >= 0
-        if cells.concern.any() and np.isfinite(self.spread.variance).any():
-            n = cells.n[:, numeric]
-            rows, second, third = (
-                sheet.over_banner(np.add, x) for x in (n, *cells.deviations.T[3:5])
-            )
-            skew = cells.concern.T * abs(third) / second**1.5 * rows**0.5
-            found[:, numeric] = (n > 1) & (skew / np.sqrt(n) > _HOPELESS)
-        return found

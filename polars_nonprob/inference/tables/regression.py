@@ -23,6 +23,7 @@ from polars_nonprob.inference.resampled import Resampled
 from polars_nonprob.inference.sandwich import BySource, Parts, Sandwich, _corrected
 from polars_nonprob.inference.small_sample import _model_tallies, _squares
 from polars_nonprob.inference.statistics import Each
+from polars_nonprob.inference.tables.cells import through_survey
 from polars_nonprob.inference.tables.spreads import from_replicates
 from polars_nonprob.inference.tables.weighting import Weighting
 from polars_nonprob.inference.variance import Analytic, NoVariance, Variance
@@ -198,9 +199,7 @@ class Regressed:
                 return found
             with solver.holding(lambda: view.tables):
                 of_sample = _correction(sandwich, block, self.matrix, weight)
-            return _corrected(
-                BySource(*found[:2]), of_sample, Correction(1.0, sandwich._survey_degrees)
-            )
+            return _corrected(BySource(*found[:2]), of_sample, through_survey(sandwich))
 
         if isinstance(variance, NoVariance):
             found = Spread(value, *np.full((3, value.size), np.nan))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -22,7 +23,6 @@ from polars_nonprob.data.variables import (
     side_by_side,
 )
 from polars_nonprob.errors import InputError, OptionError, listing, warn
-from polars_nonprob.inference.degrees import over
 from polars_nonprob.inference.domain_estimates import DomainEstimates, Grouping
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.resampled import Resampled
@@ -40,6 +40,7 @@ from polars_nonprob.inference.tables.covariance import (
 from polars_nonprob.inference.tables.weighting import only_weights, under_weights
 from polars_nonprob.inference.unseen import review_domains
 from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed
+from polars_nonprob.inference.variance import Analytic
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Indicator, Response
 from polars_nonprob.options.variance import Jackknife, corrects
@@ -154,27 +155,24 @@ class _Tested:
         reading.require_answers(column, view, "the column of a test")
         for variable in self.by:
             reading.banner_of(view, variable, grouping.sides)
+        if self.variable.role != "factor" and self.variable not in analysis.inputs.targets:
+            review_columns([column], view.readings)
+        statistic: Statistic
         if self.variable.role != "factor":
-            if self.variable not in analysis.inputs.targets:
-                review_columns([column], view.readings)
-            estimates = DomainEstimates(solution, grouping, [self.variable])
-            statistic: Statistic = Each("mean", [require_number(column, "Wald's test")])
-            make = self._of_means
-        elif only_weights(solution.estimator, analysis.inputs):
-            estimates = Unhidden(solution, Grouping([self.variable, *self.by], ("sample",)))
-            statistic, make = Sizes([cast(Response, solution.first)]), self._of_sizes
+            statistic = Each("mean", [require_number(column, "Wald's test")])
         else:
-            estimates, factor = (
-                DomainEstimates(solution, grouping, [self.variable]),
-                cast(Factor, column),
-            )
+            factor, model = cast(Factor, column), analysis.predictions
             shares = [Indicator(factor, code) for code in range(len(factor.labels))]
-            model = analysis.predictions
-            statistic, make = (
-                Shares(shares, model is not None and not model.linear),
-                self._of_shares,
-            )
+            statistic = Shares(shares, model is not None and not model.linear)
+        joint = isinstance(statistic, Shares) and only_weights(solution.estimator, analysis.inputs)
+        estimates = (Unhidden if joint else DomainEstimates)(solution, grouping, [self.variable])
         _require_few(estimates.domains.count * len(statistic.responses), "test()")
+        make: Callable[[DomainEstimates, Statistic], Test]
+        make = self._of_shares if isinstance(statistic, Shares) else self._of_means
+        if joint:
+            make = partial(self._of_sizes, self._inflation(estimates, statistic))
+            estimates = Unhidden(solution, Grouping([self.variable, *self.by], ("sample",)))
+            statistic = Sizes([cast(Response, solution.first)])
         found = [make(estimates, statistic)]
         if is_trimmed(solution.estimator) and found[0] is not UNTESTABLE:
             found.append(make(estimates, Untrimmed(statistic)))
@@ -217,7 +215,17 @@ class _Tested:
         own = shares[np.ix_(rows, columns)], matrix[np.ix_(cells, cells)]
         return self._made(on_own_thread(partial(association.rao_scott, *own, units, degrees)))
 
-    def _of_sizes(self, estimates: DomainEstimates, statistic: Statistic) -> Test:
+    def _inflation(self, estimates: DomainEstimates, statistic: Statistic) -> float:
+        variance, shares = self.analysis.variance, Each("mean", statistic.responses)
+        if not (isinstance(variance, Analytic) and variance.small_sample):
+            return 1.0
+        spread = on_own_thread(partial(variance.spread, estimates, shares))
+        plain = np.add(*on_own_thread(partial(variance.by_source, estimates, shares, None)))
+        kept, sizes = self._kept(estimates, spread), estimates.full.size(shares.responses[0]).value
+        own = spread.value[:, kept], sizes[0, kept], spread.variance[:, kept], plain[:, kept]
+        return association.inflation(*own)
+
+    def _of_sizes(self, inflation: float, estimates: DomainEstimates, statistic: Statistic) -> Test:
         """From the weights in each combination of an answer and a domain."""
         variance, domains = self.analysis.variance, estimates.domains
         known = _without_nulls(estimates) & ~estimates.unknown
@@ -226,15 +234,10 @@ class _Tested:
         answer, *others = (codes[known] for codes in domains.codes)
         domain = np.unique(np.column_stack(others), axis=0, return_inverse=True)[1].ravel()
         shape = int(answer.max()) + 1, int(domain.max()) + 1
-        _require_few(shape[0] * shape[1], "test()")
 
         def compute() -> tuple[Floats, Floats]:
-            spread = variance.spread(estimates, statistic)
-            plain = quadratic(estimates, variance, statistic)[0, :, 0]
-            totals, own = spread.value[0, known], plain[np.ix_(known, known)]
-            # What the corrections add to the cells on average, they add to the whole table.
-            sums = [over(x, totals, 0.0).sum() for x in (spread.variance[0, known], np.diag(own))]
-            return association.as_shares(totals, own * over(*sums, 1.0))
+            own = quadratic(estimates, variance, statistic)[0, :, 0][np.ix_(known, known)]
+            return association.as_shares(estimates.of(statistic)[0, known], own * inflation)
 
         place, (found, own) = answer * shape[1] + domain, on_own_thread(compute)
         shares, matrix = np.zeros(shape), np.zeros((shape[0] * shape[1],) * 2)

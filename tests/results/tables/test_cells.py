@@ -25,23 +25,25 @@ from tests.results.tables.support import (
 )
 from tests.support import PLAIN, TERMS, assert_same, make_world
 
-TARGETS = ["y", "skewed", "rare"]
+TARGETS = ["y", "skewed", "rare", "coded", "spent"]
 
 
 @cache
 def hard():
-    """A world with clusters, skips, a skewed and a rare target, and a banner of small groups."""
+    """A world with clusters, skips, targets of awkward shapes, and small columns."""
     world, rng = make_world(size=5000, survey_size=400), np.random.default_rng(1)
     n = world.sample.height
     sample = world.sample.with_columns(
         party=pl.when(pl.Series(rng.random(n) > 0.15)).then("party"),
         skewed=pl.when(pl.col("z") > -1).then(pl.col("y").exp()),
         rare=(pl.col("y") > 4.6).cast(pl.Int64),
+        coded=3 + 2 * pl.col("binary"),
+        spent=(pl.col("y") - 3.8).clip(0),
         small=pl.Series(rng.choice(list("pqrs"), n, p=[0.015, 0.05, 0.235, 0.7])),
         home=pl.Series(rng.integers(n // 3, size=n)),
         town=pl.col("y").rank("ordinal") * 14 // (n + 1),
         times=pl.Series(rng.integers(1, 4, size=n)),
-        given=pl.Series(rng.lognormal(2, 0.6, n)) * (rng.random(n) > 0.03),
+        given=pl.Series(rng.lognormal(2, 1, n)) * (rng.random(n) > 0.03),
     )
     return world, sample
 
@@ -61,6 +63,7 @@ DESIGNS = {
     "raking to a survey": ("calibrate", {}),
     "plain sandwich": ("calibrate", {"variance": PLAIN}),
     "totals and case weights": ("calibrate", {"reference": "totals", "case_weights": "times"}),
+    "a calibrated survey": ("calibrate", {"reference": "calibrated"}),
     "households": ("calibrate", {"clusters": "home"}),
     "few clusters": ("ipw", {"clusters": "town", "case_weights": "times"}),
     "trimmed": ("calibrate", {"trim": pn.Trim(1.6, relative=True)}),
@@ -77,8 +80,10 @@ DESIGNS = {
 @pytest.mark.parametrize("design", DESIGNS)
 def test_cells_and_letters_are_those_of_the_other_results(design):
     kind, options = DESIGNS[design]
-    if options.get("reference") == "totals":
-        options = options | {"reference": hard()[0].totals}
+    if "reference" in options:
+        world = hard()[0]
+        calibrated = pn.Survey(world.rows, weights="d", clusters="psu", calibrated="area + z")
+        options = options | {"reference": world.totals if "case_weights" in options else calibrated}
     with quietly():
         fit = fitted(kind, **options)
         table = fit.table(["party", *TARGETS], by=["small", "g"], level=0.8)

@@ -268,6 +268,16 @@ def test_two_domains_have_the_test_of_their_contrast(options):
         assert fit.test("score", by)["p_value"][0] == pytest.approx(expected, rel=1e-6)
 
 
+def test_few_clusters_in_each_domain_lower_rao_and_scotts_statistic():
+    frame = poll().with_columns(town=ROW // 75, county=ROW // 300)
+    corrected, plain = (raked(frame, clusters="town", variance=v) for v in ("analytic", PLAIN))
+    ratio = (
+        plain.test("vote", "county")["statistic"] / corrected.test("vote", "county")["statistic"]
+    )
+    # Each county's four towns keep three quarters of their noise.
+    assert ratio[0] == pytest.approx(4 / 3, rel=0.05)
+
+
 def test_a_test_leaves_out_nulls_and_crosses_its_domains():
     fit = raked()
     assert_same(fit.test("education", "vote"), fit.test("vote", "education"))
