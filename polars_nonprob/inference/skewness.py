@@ -81,7 +81,8 @@ def shape(
     n, none = estimates.base(y), np.zeros_like(variance)
     weighted = "sample" in solution.estimator.averaged
     weight = solution.weight_behind(y) if weighted else None
-    heavy = uneven(summarise(solution.solver, weight).design_effect, n) if weight else 0 * n
+    with solution.solver.holding(lambda: estimates.view.tables):
+        heavy = uneven(summarise(solution.solver, weight).design_effect, n) if weight else 0 * n
     if not (
         (concern.any() or np.nan_to_num(heavy).any() or (n < FEW_ROWS).any())
         and np.isfinite(variance).any()
