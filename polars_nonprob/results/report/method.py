@@ -32,6 +32,7 @@ from polars_nonprob.results.report.sections import percent
 _Pairs = Iterator[tuple[str, Cell]]
 _TERMS = {
     "on": "Weighted to",
+    "quantiles": "Weighted to the quantiles of",
     "selection": "Predictors of being in the sample",
     "outcome": "Predictors of the targets",
     "varying": "Groups with effects of their own",

@@ -86,6 +86,13 @@ def _absent(results: Results, name: str, why: str) -> Section:
     return Section(name, name, [why], [], [])
 
 
+def _mean(dtype: pl.DataType) -> str:
+    """What the mean of a column is called."""
+    if dtype in (pl.Date, pl.Datetime):
+        return "Mean, in days since 1970"
+    return "Mean, in days" if dtype.is_temporal() else "Mean"
+
+
 def estimates(results: Results) -> Section:
     """The targets' means and shares in the whole population."""
     by_target = defaultdict(list)
@@ -99,12 +106,18 @@ def estimates(results: Results) -> Section:
         )
         for target, own in by_target.items()
     }
-    rows = []
+    inputs, rows = results.analysis.inputs, []
+    means = {y.name: _mean(y.dtype(inputs.schemas["sample"], "sample")) for y in inputs.targets}
     for group, values in results.estimates:
         numbers = ("estimate", "se", "ci_lower", "ci_upper", "naive")
-        answer = visible(labels.label(values["level"])) if "level" in values else "Mean"
+        answer = visible(labels.label(values["level"])) if "level" in values else None
         cells = [Number(values[name], styles[values["target"]]) for name in numbers]
-        rows.append((group, [values["target"], answer, *cells, Number(values["n"])]))
+        rows.append(
+            (
+                group,
+                [values["target"], answer or means[values["target"]], *cells, Number(values["n"])],
+            )
+        )
     level = percent(results.asked.level)
     note = "Means and shares in the population. The unweighted value is that of the sample itself."
     if results.asked.base is not None:
@@ -135,7 +148,9 @@ class _TermNames:
                 ]
                 names = " × ".join(variable.name for variable in product)
                 shown = " × ".join("mean" if own is None else visible(own) for own in levels)
-                return names, "Mean" if levels == [None] else shown, None not in levels
+                if levels == [None]:
+                    shown = _mean(product[0].dtype(self._schema, "sample"))
+                return names, shown, None not in levels
         return term, "Mean", False
 
 

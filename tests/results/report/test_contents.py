@@ -153,6 +153,19 @@ def test_the_warnings_of_its_own_tables_are_listed(book):
     assert pairs(found["Summary"])["Warnings"].startswith("1,")
 
 
+def test_a_mean_of_dates_has_its_unit(book):
+    span = pl.duration(days="wave")
+    found = book(raked([(pl.date(1970, 1, 1) + span).alias("day"), span.alias("span"), "wave"]))
+    assert column(found["Estimates"], "Answer") == [
+        "Mean, in days since 1970",
+        "Mean, in days",
+        "Mean",
+    ]
+    assert column(found["Estimates"], "Estimate") == close(
+        [raked("wave").mean()["estimate"][0]] * 3
+    )
+
+
 def test_without_a_variance_there_are_no_empty_columns(book):
     found = book(raked(variance=None), by="sex")
     assert list(records(found["Estimates"])[0]) == [
