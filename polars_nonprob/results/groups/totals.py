@@ -70,7 +70,17 @@ class _LongFrame(_Listed):
 
 
 class _Crossed(_Listed):
-    """A margin among whose variables are some of the keys."""
+    """A margin among whose variables are some of the keys.
+
+    Attributes
+    ----------
+    rest
+        Its other variables.
+    parts
+        Whether it is a number by level, which among shares is the level's part of the mean.
+    joint
+        Whether it has shares of the whole population, which the groups divide among them.
+    """
 
     def __init__(self, keys: Keys, name: str, margin: Margin, names: Sequence[str]) -> None:
         own = forms.names_in(name)
@@ -89,21 +99,29 @@ class _Crossed(_Listed):
         super().__init__(keys, {names.index(n): [c[order.index(n)] for c in cells] for n in fixed})
         kept = [k for k, n in enumerate(order) if n not in names]
         self._levels = [tuple(cell[k] for k in kept) for cell in cells]
-        self._amounts, self._joint = list(listed.values()), False
+        self.name, self._amounts = name, list(listed.values())
+        self.parts, self.joint = len(order) < len(own), not self.rest
+        self.levelled = bool(kept)
         if kept and _are_shares(math.fsum(self._amounts)):
             sums: dict[Any, float] = {}
             for cell, amount in zip(cells, self._amounts, strict=True):
                 key = tuple(cell[order.index(n)] for n in fixed)
                 sums[key] = sums.get(key, 0.0) + amount
-            self._joint = 2 * sum(map(_are_shares, sums.values())) < len(sums)
+            self.joint = 2 * sum(map(_are_shares, sums.values())) < len(sums)
 
-    def margin(self, group: int, shares: bool) -> Margin:
-        found = {self._levels[row]: self._amounts[row] for row in self.rows(group)}
-        if () in found:
-            return found[()]
-        # Shares of the whole population become shares of the group.
-        unit = (math.fsum(found.values()) or 1.0) if shares and self._joint else 1.0
-        return {k[0] if len(k) == 1 else k: amount / unit for k, amount in found.items()}
+    def total(self, group: int) -> float:
+        return math.fsum(self._amounts[row] for row in self.rows(group))
+
+    def share(self, group: int) -> float:
+        if not (own := self.total(group)) > 0:
+            raise InputError(f"The totals of {self.name!r} give this group no share. Correct them.")
+        return own / math.fsum(self._amounts)
+
+    def margin(self, group: int, unit: float) -> Margin:
+        found = {self._levels[row]: self._amounts[row] / unit for row in self.rows(group)}
+        return (
+            found[()] if () in found else {k[0] if len(k) == 1 else k: v for k, v in found.items()}
+        )
 
 
 def _are_shares(total: float) -> bool:
@@ -130,6 +148,7 @@ class SplitTotals:
             else:
                 self._shared[name] = margin
         self._crossed = [found for found in crossed if found.rest]
+        self._wholes: dict[_Crossed, _Crossed] = {}
         self._sizes = [found for found in crossed if not found.rest]
         if not (self._frames or self._crossed):
             raise OptionError(
@@ -144,11 +163,39 @@ class SplitTotals:
                 "different populations. List all by the same columns, or give shares to "
                 "pn.Totals.from_shares()."
             )
+        if totals._kind != "totals":
+            self._review_shares(crossed, names)
+
+    def _review_shares(self, crossed: Sequence[_Crossed], names: Sequence[str]) -> None:
+        """Shares are either of the whole population or within each group."""
+        joint = [found for found in crossed if found.joint]
+        if joint and self._shared:
+            raise OptionError(
+                f"The shares of {joint[0].name!r} are of the whole population, so those of "
+                f"{listing(self._shared)} are too, and not each group's. Cross them with "
+                f"{listing(names)}, or give a dict of Totals by group."
+            )
+        for number in (found for found in crossed if found.parts):
+            alike = [f for f in crossed if f.by == number.by and (f.joint or f.levelled)]
+            if len({found.joint for found in alike}) != 1:
+                raise OptionError(
+                    f"It is unclear whether {number.name!r} has each group's own mean, or its part "
+                    "of the whole mean, as it would without over=. Give reference= a dict of Totals "
+                    "by group, each with its own mean."
+                )
+            if alike[0].joint:
+                self._wholes[number] = alike[0]
+
+    def _unit(self, found: _Crossed, group: int) -> float:
+        """What turns shares and parts of the whole population into the group's own."""
+        if found in self._wholes:
+            return self._wholes[found].share(group)
+        joint = found.joint and self._totals._kind != "totals"
+        return (found.total(group) or 1.0) if joint else 1.0
 
     def of_group(self, group: int) -> Totals:
         """The totals of one group."""
-        shares = self._totals._kind != "totals"
         parts = [self._shared, *(frame.margins(group) for frame in self._frames)]
-        parts += [{Cross.of(found.rest): found.margin(group, shares)} for found in self._crossed]
-        size: Any = self._sizes[0].margin(group, False) if self._sizes and not shares else None
-        return made_like(self._totals, parts, size)
+        parts += [{Cross.of(c.rest): c.margin(group, self._unit(c, group))} for c in self._crossed]
+        sized = self._sizes and self._totals._kind == "totals"
+        return made_like(self._totals, parts, self._sizes[0].total(group) if sized else None)

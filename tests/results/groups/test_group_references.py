@@ -312,3 +312,30 @@ def test_a_numeric_key_is_not_taken_for_the_amounts(poll):
     assert found.sort("wave").to_numpy() == pytest.approx(
         np.array([[1, 1100, 5500.5], [2, 1700, 8700.5]])
     )
+
+
+PARTS = {("wave", "score"): {1: 0.6 * 5.0, 2: 0.4 * 5.2}}
+JOINT = {("wave", "sex"): {1: {"f": 0.3, "m": 0.3}, 2: {"f": 0.1, "m": 0.3}}}
+WITHIN = {("wave", "sex"): {1: {"f": 0.5, "m": 0.5}, 2: {"f": 0.25, "m": 0.75}}}
+WAVES = {"wave": {1: 0.6, 2: 0.4}}
+
+
+@pytest.mark.parametrize(
+    "means",
+    [
+        WAVES | PARTS,
+        JOINT | PARTS,
+        WITHIN | {("wave", "score"): {1: 5.0, 2: 5.2}},
+        [JOINT, pl.DataFrame({"wave": [1, 2], "score": [5.0, 5.2]})],
+    ],
+)
+def test_a_number_by_group_among_shares(poll, means):
+    fit = pn.calibrate(poll, on="score", reference=pn.Totals.from_means(means), over="wave")
+    found = fit.weights().group_by("wave").agg(pl.col("weight").dot("score") / pl.len())
+    assert found.sort("wave")["weight"].to_list() == pytest.approx([5.0, 5.2])
+
+
+@pytest.mark.parametrize("means", [PARTS, WAVES | WITHIN | PARTS, JOINT | {"score": 5.1}])
+def test_means_that_may_be_of_the_whole_are_refused(poll, means):
+    with pytest.raises(pn.OptionError, match="dict of Totals by group"):
+        pn.calibrate(poll, on="score", reference=pn.Totals.from_means(means), over="wave").weights()
