@@ -23,6 +23,8 @@ from polars_nonprob.inference.variance import Analytic, Variance
 from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Response
 
+_PAIRS_AT_ONCE = 20_000
+
 
 class Unhidden(DomainEstimates):
     """Estimates whose variances are all kept, also where a domain has a single row."""
@@ -48,6 +50,12 @@ class Unhidden(DomainEstimates):
 def every_pair(count: int) -> Pairs:
     """Each domain with every earlier one."""
     return Pairs(*np.tril_indices(count, -1))
+
+
+def in_parts(pairs: Pairs) -> list[Pairs]:
+    """The same pairs, in lots whose variances fit in memory."""
+    cuts = np.arange(_PAIRS_AT_ONCE, pairs.left.size, _PAIRS_AT_ONCE)
+    return list(map(Pairs, np.split(pairs.left, cuts), np.split(pairs.right, cuts)))
 
 
 def from_differences(variance: Floats, of_pairs: Floats) -> Floats:
@@ -118,6 +126,8 @@ def quadratic(estimates: DomainEstimates, variance: Variance, statistic: Statist
             return found
 
     def variances(of: Statistic, pairs: Pairs | None) -> Floats:
+        if pairs is not None and len(parts := in_parts(pairs)) > 1:
+            return np.hstack([variances(of, own) for own in parts])
         if isinstance(variance, Resampled):
             return variance.analytic.by_source(estimates, of, pairs).reference
         if isinstance(variance, Analytic):

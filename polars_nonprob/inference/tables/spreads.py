@@ -60,7 +60,7 @@ def spread_of(cells: WeightedCells, variance: Variance) -> Spread:
     """The (estimates, answers) spread, without the variances that cannot be known."""
     value, item = cells.both(cells.value, -1), cells.sheet.item
     n, unknown = cells.both(cells.n, 1)[:, item], np.full_like(value, np.nan)
-    if isinstance(variance, NoVariance):
+    if isinstance(variance, NoVariance) or np.isnan(value).all():
         return Spread(value, unknown, unknown, unknown, n=n)
     hidden = np.where(cells.both(cells.lone * 1, 1)[:, item], np.nan, 0 * value)
     if isinstance(variance, Resampled):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -34,6 +34,7 @@ from polars_nonprob.inference.tables.covariance import (
     Unhidden,
     covariance,
     every_pair,
+    in_parts,
     quadratic,
     rescaled,
 )
@@ -83,7 +84,8 @@ def _covariance(
     quiet, variance = Unhidden.like(estimates), asked.analysis.variance
     apart = None
     if count > 1:
-        apart = asked.spread(quiet, statistic, every_pair(count))
+        parts = [asked.spread(quiet, statistic, own) for own in in_parts(every_pair(count))]
+        apart = replace(parts[0], variance=np.hstack([own.variance for own in parts]))
     return (
         spread,
         apart,

@@ -173,7 +173,7 @@ def _review_coding(asked: Asked, factor: Factor, seen: Seen, among: Sequence[Fac
     if any(_is_possible(value, factor, seen) for value in asked.selected):
         return
     chosen = [f for f in among if any(f.code(v) < len(f.labels) for v in asked.selected)]
-    if chosen and not set(factor.labels) & {label for f in chosen for label in f.labels}:
+    if chosen and set(factor.labels) - {label for f in chosen for label in f.labels}:
         warn(
             "unmatched_answers",
             f"In {asked.name!r}, the column {factor.name!r} has {listing(factor.labels)}, and the "

@@ -117,7 +117,12 @@ def _frame(
         limits = [confidence.limits(own) for own in (spread, *(own for own, _ in others))]
         return names, spread.value, spread.se, reduce(Spanning, limits)
 
-    names, estimate, se, limits = on_own_thread(compute)
+    try:
+        names, estimate, se, limits = on_own_thread(compute)
+    finally:
+        if complete.answers is not None:
+            # Or a loop of regressions would keep a copy of the rows for each.
+            del data._among[complete.answers]
     bounds = limits.at(Confidence(level, "auto", np.inf).z)
     return pl.DataFrame(
         dict(zip(SCHEMA, (names, estimate, se, *bounds, limits.p_value()), strict=True))

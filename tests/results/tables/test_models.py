@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import polars_nonprob as pn
+from polars_nonprob.inference.tables import covariance
 from tests.catalogue import make_case
 from tests.results.tables.support import poll, quietly, raked
 from tests.support import PLAIN, TERMS, assert_same, dense, dense_sandwich
@@ -242,6 +243,14 @@ def test_covariances_give_the_variance_of_any_combination(name):
             expected["se"] ** 2,
             rtol=0.005 if name == "nn" else 1e-6,
         )
+
+
+def test_pairs_in_lots_change_nothing(monkeypatch):
+    fit = raked(target=["score", "wave"], clusters="household")
+    expected = fit.covariance(by="region"), fit.test("vote", "region")
+    monkeypatch.setattr(covariance, "_PAIRS_AT_ONCE", 4)
+    assert_same(fit.covariance(by="region"), expected[0])
+    assert_same(fit.test("vote", "region"), expected[1])
 
 
 def test_corrected_covariances_are_those_of_the_contrasts_and_never_negative():

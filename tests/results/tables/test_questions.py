@@ -139,6 +139,9 @@ def test_doubtful_codings_of_multiple_choice_are_named():
         table = raked(frame).table(pn.multiple(["a", "b"]))
     assert table["n"].to_list() == [900, 900]
     assert raked(frame).table(["a", "b"])["n"].to_list() == [900, 900, 840, 840]
+    codes = [(pl.col("region") == k).cast(pl.Int8).mul(k).alias(f"in{k}") for k in (1, 2)]
+    with pytest.warns(pn.NonprobWarning, match="the column 'in2' has '0', '2'"):
+        raked().table(pn.multiple(codes, selected=1))
     with pytest.warns(pn.NonprobWarning, match="the column 'c' has 'f', 'm'"):
         raked(frame).table(pn.multiple(["a", "c"]))
     assert raked(frame).table(pn.multiple(["a", "c"], selected=[True, "f"]))["estimate"][
@@ -196,6 +199,8 @@ def test_an_empty_base_is_a_marked_empty_table(options):
     with pytest.warns(pn.NonprobWarning, match="Nobody in the base answered 'vote', 'score'"):
         table = raked(**options).table(["vote", "score"], by="sex", base=pl.col("wave") > 5)
     assert set(table.select("estimate", "n").rows()) == {(None, 0)}
+    with pytest.warns(pn.NonprobWarning, match="Nobody answered"):
+        assert raked(**options).table(pl.lit(None, pl.Int8))["n"].to_list() == [0]
 
 
 @pytest.mark.parametrize(("clusters", "first"), [(None, ROW == 0), ("household", ROW < 3)])
