@@ -85,7 +85,12 @@ def _covariance(
     apart = None
     if count > 1:
         parts = [asked.spread(quiet, statistic, own) for own in in_parts(every_pair(count))]
-        apart = replace(parts[0], variance=np.hstack([own.variance for own in parts]))
+        degrees = [own.degrees for own in parts if own.degrees is not None]
+        apart = replace(
+            parts[0],
+            variance=np.hstack([own.variance for own in parts]),
+            degrees=np.hstack(degrees) if degrees else None,
+        )
     return (
         spread,
         apart,
