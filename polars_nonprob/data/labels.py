@@ -17,7 +17,7 @@ from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, listing
 
 MISSING = "(missing)"
-_WORDS = {"true": 1, "yes": 1, "false": 0, "no": 0}
+WORDS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _DIGITS = re.compile(r"[+-]?[0-9]+")
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _WRITTEN_NUMBER = re.compile(
@@ -39,6 +39,8 @@ def meaning(value: Any) -> Any:
 
     Text that is none of these gives None.
     """
+    if type(value) in (int, float):
+        return value
     if isinstance(value, str):
         text = value.strip()
         if _DIGITS.fullmatch(text) and len(text) < 100:
@@ -50,7 +52,7 @@ def meaning(value: Any) -> Any:
                 return meaning(dt.datetime.fromisoformat(text))
             except ValueError:
                 return None
-        return _WORDS.get(text.casefold())
+        return WORDS.get(text.casefold())
     if isinstance(value, Decimal):
         return int(value) if value == int(value) else float(value)
     if isinstance(value, dt.datetime) and value.tzinfo is None and value.time() == dt.time():
@@ -73,7 +75,7 @@ def key_of(value: Any, by_meaning: bool) -> Any:
 def code_of(value: Any, codes: Mapping[Any, int], by_meaning: bool) -> int:
     """The code of a value from any frame, given those of the keys. Without one, their number."""
     code = codes.get(key_of(value, by_meaning))
-    if code is None and value is not None and not isinstance(value, str):
+    if code is None and not (by_meaning or value is None or isinstance(value, str)):
         meant = meaning(value)
         alike = [c for key, c in codes.items() if meaning(key) == meant]
         code = alike[0] if len(alike) == 1 else None
@@ -82,6 +84,8 @@ def code_of(value: Any, codes: Mapping[Any, int], by_meaning: bool) -> int:
 
 def label(value: Any) -> str:
     """How a level is written in a column's name."""
+    if type(value) is int:
+        return str(value)
     if value is None or isinstance(value, str):
         return MISSING if value is None else value
     value = meaning(value)
@@ -92,7 +96,7 @@ def label(value: Any) -> str:
 
 def is_word(value: Any) -> bool:
     """Whether a value is one of true, false, yes and no, in any case."""
-    return isinstance(value, str) and value.strip().casefold() in _WORDS
+    return isinstance(value, str) and value.strip().casefold() in WORDS
 
 
 def are_binary(values: Iterable[Any]) -> bool:

@@ -88,7 +88,7 @@ def write(path, content):
 
 def main():
     warnings.simplefilter("ignore", pn.NonprobWarning)
-    (folder := SAVED / str(VERSION)).mkdir(exist_ok=True)
+    (folder := SAVED / str(VERSION)).mkdir(parents=True, exist_ok=True)
     for label in CALLS:
         if not (folder / f"{label}.nonprob").exists():
             record_model(folder, label)

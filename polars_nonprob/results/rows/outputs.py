@@ -6,6 +6,7 @@ The frame is read again in batches, so they stream.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -18,13 +19,22 @@ from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.query import Query, model_query
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.data.threads import on_own_thread
-from polars_nonprob.data.variables import Frame, Partitions, Schema, Side, schema_of, side_by_side
+from polars_nonprob.data.variables import (
+    Frame,
+    Partitions,
+    Schema,
+    Side,
+    Variable,
+    schema_of,
+    side_by_side,
+)
 from polars_nonprob.errors import InputError, OptionError, listing, warn
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.chaining import Scaled
 from polars_nonprob.models.curves import Constant, Curve
 from polars_nonprob.results.analysis import Analysis
+from polars_nonprob.results.rows.conforming import Conformed, conformed, differing, fitted_types
 from polars_nonprob.results.rows.reader import Batch, RowReader, RowSource, kind_of, require_kind
 from polars_nonprob.solve.rank import unestimable
 from polars_nonprob.solve.solver import Solver
@@ -104,11 +114,15 @@ def extended(outputs: Sequence[str], compute: Compute, batch: Batch) -> pl.DataF
 
 
 class NewRows(NamedTuple):
-    """A frame that the fit has not seen, and how to read it. `lenient` is as in `RowReader`."""
+    """A frame that the fit has not seen, and how to read it. `lenient` is as in `RowReader`.
+
+    If its types differ from the fit's, it is read through `conformed`.
+    """
 
     frame: Frame
     query: Query
     lenient: bool = False
+    conformed: Conformed | None = None
 
 
 def _batches(
@@ -125,7 +139,9 @@ def _batches(
         if isinstance(rows, str):
             return RowSource.own(solution.data, rows), compute
         reader = RowReader.of_new_rows(solution.data, rows.query, rows.lenient)
-        return RowSource(rows.frame, reader), compute
+        if (own := rows.conformed) is None:
+            return RowSource(rows.frame, reader), compute
+        return RowSource(own.frame, replace(reader, misfit=own.misfit)), compute
 
     source, compute = analysis.run(ready, rows if isinstance(rows, str) else None)
     own = [name for name in names if name not in outputs]
@@ -306,6 +322,13 @@ def predict(
         fitted = kind_of(variable.dtype(inputs.schemas["sample"], "sample"))
         require_kind(variable, fitted, variable.dtype(schema, "frame"))
     query = model_query(inputs, "reference", schema)
+    rows = NewRows(frame.lazy() if isinstance(frame, Partitions) else frame.clone(), query, lenient)
+    computed = [variable for variable in inputs.covariates if not variable.plain]
+    if differing(schema, types := fitted_types(computed, list(inputs.schemas.values()))):
+        own = conformed(
+            rows.frame, schema, types, {v.source: _as_read(v, schema) for v in computed}
+        )
+        rows = rows._replace(query=replace(query, kept=own.values), conformed=own)
 
     def prepare(solution: Solution) -> Compute:
         inverse = inverse_propensity(solution)
@@ -321,9 +344,10 @@ def predict(
 
         return compute
 
-    return attach(
-        analysis,
-        NewRows(frame.lazy() if isinstance(frame, Partitions) else frame.clone(), query, lenient),
-        outputs,
-        prepare,
-    )
+    return attach(analysis, rows, outputs, prepare)
+
+
+def _as_read(variable: Variable, schema: Schema) -> pl.Expr:
+    """A query counts days by the type that a variable has in its schema."""
+    dtype = variable.dtype(schema, "frame")
+    return variable.expr.cast(dtype) if dtype.is_temporal() else variable.expr

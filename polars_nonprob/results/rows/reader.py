@@ -53,6 +53,8 @@ class RowReader:
         Whether the digest needs no waves.
     lenient
         Whether new rows with values that the fit cannot use get no results, and no error.
+    misfit
+        The frame's column of `Conformed.misfit`, if it has one.
     """
 
     query: Query
@@ -62,6 +64,7 @@ class RowReader:
     digest: Digest | None = None
     exact: bool = True
     lenient: bool = False
+    misfit: str | None = None
 
     @classmethod
     def of_new_rows(cls, data: Dataset, query: Query, lenient: bool = False) -> RowReader:
@@ -80,6 +83,7 @@ class RowReader:
         # Otherwise a blank row is null in some required field, which leaves it out.
         flagged = self.nulls == "indicator" or not self.query.required or not self.fitted
         read = [*self.query.expressions(), *([self.query.blank(everywhere=True)] * flagged)]
+        read += [pl.col(self.misfit)] if self.misfit else []
         batches = selected_batches(frame, read, names, self._where)
         # The work includes Polars' own, which must stay on a thread of Polars that asks for it.
         return (map if on_foreign_thread() else ordered)(partial(self._apply, names, work), batches)
@@ -105,6 +109,9 @@ class RowReader:
         if BLANK in batch.columns:
             blank = batch.get_column(BLANK).to_numpy()
             kept, counted = kept & ~blank, counted & ~blank
+        if self.misfit:
+            fitting = fitting_rows(batch.get_column(self.misfit), counted, self.lenient)
+            kept, counted = kept & fitting, counted & fitting
         for found in self.covariates:
             name = query.field(found.variable)
             unknown = _unknown(found, chunk, nulls[name])
@@ -126,6 +133,19 @@ def unusable(name: str, values: list[Any], levels: Sequence[str]) -> InputError:
         f"The frame has values of {name!r} that the fit has not seen or cannot use: "
         f"{listing(values)}.{near} Recode them, filter their rows out, or pass unseen='null'."
     )
+
+
+def fitting_rows(misfit: pl.Series, counted: Mask, lenient: bool) -> Mask:
+    """The rows that `conformed` found nothing wrong with. Others that count may be an error."""
+    fitting = misfit.is_null().to_numpy()
+    if not lenient and (wrong := counted & ~fitting).any():
+        shown = misfit.filter(pl.Series(wrong)).unique(maintain_order=True).head(5)
+        raise InputError(
+            "The frame has values that the fit's expressions have not seen or cannot use: "
+            f"{'; '.join(text[:80] for text in shown)}. Recode them, filter their rows out, or "
+            "pass unseen='null'."
+        )
+    return fitting
 
 
 def kind_of(dtype: pl.DataType) -> str:

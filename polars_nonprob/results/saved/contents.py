@@ -123,6 +123,9 @@ class Contents:
         ]
         for variable in self.variables:
             built(variable.expression)
+        self.types = {
+            c["name"]: list(map(values.read_type, c["types"])) for c in document["columns"]
+        }
         count = len(self.variables)
         self.case_weights: int | None = document["case_weights"]
         self.over: list[int] = document["over"]

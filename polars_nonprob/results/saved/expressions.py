@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from polars_nonprob.data.variables import column
+from polars_nonprob.results.rows.conforming import fault
 from polars_nonprob.results.saved import values
 
 #: The levels of nesting that an expression may have.
@@ -130,8 +131,11 @@ OPERATIONS: dict[str, Operation] = {
 }
 
 
-def built(node: Mapping[str, Any], depth: int = 0) -> pl.Expr:
-    """The expression that a node of a saved model stands for."""
+def built(node: Mapping[str, Any], faults: list[pl.Expr] | None = None, depth: int = 0) -> pl.Expr:
+    """The expression that a node of a saved model stands for.
+
+    With `faults`, a value that a strict recoding lacks gives null, and adds its text to them.
+    """
     if depth > MOST_DEPTH:
         raise ValueError("an expression is nested too deeply")
     if "column" in node:
@@ -139,10 +143,18 @@ def built(node: Mapping[str, Any], depth: int = 0) -> pl.Expr:
     if "value" in node:
         dtype = values.read_type(node["type"]) if "type" in node else None
         return _literal(values.read(node["value"]), dtype)
-    operation, operands = OPERATIONS[node["op"]], [built(of, depth + 1) for of in node["of"]]
+    operation, operands = (
+        OPERATIONS[node["op"]],
+        [built(of, faults, depth + 1) for of in node["of"]],
+    )
     if operation.operands is not None and len(operands) not in operation.operands:
         raise ValueError(f"{node['op']} has {len(operands)} operands")
     options = {name: _option(node[name], kind) for name, kind in operation.options.items()}
+    if faults is not None and node["op"] == "replace_strict" and len(operands) == 3:
+        x, old, _ = operands
+        lacking = x.is_not_null() & x.replace_strict(old, pl.lit(False), default=True)
+        faults.append(fault(", ".join(dict.fromkeys(x.meta.root_names())), lacking, x))
+        operands[0] = pl.when(~lacking).then(x)
     return operation.build(*operands, **options)
 
 

@@ -14,10 +14,20 @@ from polars_nonprob.data.frames import as_frame
 from polars_nonprob.data.query import BLANK, Query, transient_chunk
 from polars_nonprob.data.references import numeric
 from polars_nonprob.data.table import CHUNK_ROWS
-from polars_nonprob.data.variables import Partitions, Resolver, Role, Variable, schema_of
+from polars_nonprob.data.variables import (
+    Frame,
+    Partitions,
+    Resolver,
+    Role,
+    Variable,
+    require_column,
+    schema_of,
+)
 from polars_nonprob.errors import InputError, WarningKind, listing, warn
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
+from polars_nonprob.results.rows.conforming import conformed
 from polars_nonprob.results.rows.reader import (
+    fitting_rows,
     is_missing,
     own_columns,
     require_kind,
@@ -46,34 +56,56 @@ class FrameReader:
         self.schema = schema_of(frame, "frame")
         self.frame = frame.lazy() if isinstance(frame, Partitions) else frame.clone()
         self.contents, self.results, self.lenient = contents, results, lenient
-        self._resolver = Resolver(self.schema, "frame")
-        self.variables: dict[tuple[int, Role], Variable] = {}
-        self.keys = [self._read(number, "factor") for number in contents.over]
-        self.case_weights = None
-        if contents.case_weights is not None and results != ["predict"]:
-            found = self._read(contents.case_weights, "number")
-            self.case_weights = numeric(found, self._resolver, "case_weights")
+        wanted: dict[tuple[int, Role], None] = {
+            (number, "factor"): None for number in contents.over
+        }
+        weighed = contents.case_weights if results != ["predict"] else None
+        wanted |= {} if weighed is None else {(weighed, "number"): None}
         optional: set[int] = set()
         for fit in contents.solved:
-            for step in map(fit.steps.listed.__getitem__, self.inputs(fit)):
-                self._read(step.options["variable"], _role(step))
+            steps = map(fit.steps.listed.__getitem__, self.inputs(fit))
+            wanted |= {(step.options["variable"], _role(step)): None for step in steps}
             optional.update(number for needs in self.needs(fit) for number in needs.complete)
+        roots = {k: built(v.expression).meta.root_names() for k, v in enumerate(contents.variables)}
+        for number, _ in wanted:
+            for name in roots[number]:
+                require_column(name, self.schema, "frame")
+        given = sorted(k for k in optional if all(name in self.schema for name in roots[k]))
+        columns = self._computed(
+            {number: roots[number] for number in [*given, *dict(wanted.keys())]}
+        )
+        resolver = Resolver(schema_of(self._source, "frame"), "frame")
+        self.variables: dict[tuple[int, Role], Variable] = {}
+        for number, role in wanted:
+            saved = contents.variables[number]
+            found = replace(resolver.one(columns[number], saved.name, role), name=saved.name)
+            require_kind(found, saved.kind, found.dtype(resolver.schema, "frame"))
+            self.variables[number, role] = found
+        self.keys = [self.variables[number, "factor"] for number in contents.over]
+        self.key_types = {v.name: v.dtype(resolver.schema, "frame") for v in self.keys}
+        self.case_weights = None
+        if weighed is not None:
+            self.case_weights = numeric(self.variables[weighed, "number"], resolver, "case_weights")
         #: The variables of `Needs.complete` that the frame has.
-        self.complete: dict[int, Variable] = {}
-        for number in sorted(optional):
-            expr = built(contents.variables[number].expression)
-            if all(name in self.schema for name in expr.meta.root_names()):
-                self.complete[number] = self._resolver.one(expr, "frame")
+        self.complete = {number: resolver.one(columns[number], "frame") for number in given}
         read = [*self.variables.values(), *self.complete.values()]
-        self.query = Query("sample", self.schema, {}).adding(read)
+        self.query = Query("sample", resolver.schema, {}).adding(read)
 
-    def _read(self, number: int, role: Role) -> Variable:
-        if (number, role) not in self.variables:
-            saved = self.contents.variables[number]
-            found = self._resolver.one(built(saved.expression), saved.name, role)
-            found = self.variables[number, role] = replace(found, name=saved.name)
-            require_kind(found, saved.kind, found.dtype(self.schema, "frame"))
-        return self.variables[number, role]
+    def _computed(self, roots: dict[int, list[str]]) -> dict[int, str]:
+        """Add the expressions among some variables to the frame, and give each one's column."""
+        nodes = {number: self.contents.variables[number].expression for number in roots}
+        plain = {number: node["column"] for number, node in nodes.items() if "column" in node}
+        self._source: Frame = self.frame
+        self.misfit: str | None = None
+        if len(plain) == len(nodes):
+            return plain
+        faults: list[pl.Expr] = []
+        computed = {str(k): built(node, faults) for k, node in nodes.items() if k not in plain}
+        names = {name for number in map(int, computed) for name in roots[number]}
+        types = {name: met for name, met in self.contents.types.items() if name in names}
+        own = conformed(self.frame, self.schema, types, computed, faults)
+        self._source, self.misfit = own.frame, own.misfit
+        return plain | {int(number): name for number, name in own.values.items()}
 
     def needs(self, fit: SavedFit) -> list[Needs]:
         """What one fit needs for the results."""
@@ -93,10 +125,11 @@ class FrameReader:
         self, names: Sequence[str] = (), keys: Sequence[Variable] = ()
     ) -> Iterator[RowBatch]:
         """The rows, with their own columns `names` and the values of some `keys`."""
-        read = [*self.query.expressions(), self.query.blank(everywhere=True)]
+        blank = replace(self.query, schema=self.schema).blank(everywhere=True)
+        read = [*self.query.expressions(), blank, *([pl.col(self.misfit)] if self.misfit else [])]
         read += [variable.expr.alias(f"key{k}") for k, variable in enumerate(keys)]
         size, warned = _GROUPED_ROWS if self.keys else CHUNK_ROWS, set[str]()
-        for found in selected_batches(self.frame, read, names, "frame", size):
+        for found in selected_batches(self._source, read, names, "frame", size):
             made = [found.get_column(f"key{k}").alias(v.name) for k, v in enumerate(keys)]
             yield RowBatch(self, found, [*made, *own_columns(found, names).get_columns()], warned)
 
@@ -125,12 +158,16 @@ class RowBatch:
         self.count = np.ones(self.size)
         if (weights := reading.case_weights) is not None:
             self.count = self._chunk.column(self._fields[weights])
-            if (wrong := self.present & ~(np.isfinite(self.count) & (self.count >= 0))).any():
-                raise InputError(
-                    f"case_weights: {weights.name!r} has null, negative or infinite values in the "
-                    f"frame: {listing(self._shown(weights, wrong.nonzero()[0]))}. Correct them, or "
-                    "filter their rows out."
-                )
+        if reading.misfit:
+            counted = self.present & (self.count != 0)
+            self.present &= fitting_rows(read.get_column(reading.misfit), counted, reading.lenient)
+        wrong = self.present & ~(np.isfinite(self.count) & (self.count >= 0))
+        if weights is not None and wrong.any():
+            raise InputError(
+                f"case_weights: {weights.name!r} has null, negative or infinite values in the "
+                f"frame: {listing(self._shown(weights, wrong.nonzero()[0]))}. Correct them, or "
+                "filter their rows out."
+            )
 
     def warn(self, kind: WarningKind, message: str) -> None:
         """Warn once for all batches and groups of a result."""

@@ -16,6 +16,7 @@ from polars_nonprob.data.variables import Variable, column, unreadable
 from polars_nonprob.data.whole import require_writable
 from polars_nonprob.errors import InputError, NonprobError, OptionError
 from polars_nonprob.results.analysis import Analysis
+from polars_nonprob.results.rows.conforming import fitted_types
 from polars_nonprob.results.rows.outputs import predicted_targets, require_weights
 from polars_nonprob.results.rows.reader import kind_of
 from polars_nonprob.results.saved import archive, values
@@ -71,6 +72,7 @@ def save(fit: Any, path: Path) -> None:
         "groups": values.written_table(groups.keys) if groups else [],
         "fits": [part and _entry(part, offered, variables) for part in parts],
         "variables": variables.listed,
+        "columns": variables.columns(),
         "tables": written,
         "refused": {name: why for name, why in refused.items() if name not in offered},
     }
@@ -104,8 +106,22 @@ class _Variables:
 
     def __init__(self, analysis: Analysis, sample: pl.LazyFrame) -> None:
         self.schema, self._sample = analysis.inputs.schemas["sample"], sample
+        self._schemas = list(analysis.inputs.schemas.values())
+        self._clusters = {name for variable in analysis.inputs.clusters for name in variable.roots}
+        self._computed: list[Variable] = []
         self.listed: list[dict[str, Any]] = []
         self._known: dict[tuple[str, str], list[tuple[pl.Expr, int]]] = {}
+
+    def columns(self) -> list[dict[str, Any]]:
+        """The types of the columns that the expressions read."""
+        listed = []
+        for name, (own, *others) in fitted_types(self._computed, self._schemas).items():
+            types = [
+                own,
+                *(t for t in others if not (t.is_nested() or t in (pl.Object, pl.Binary))),
+            ]
+            listed.append({"name": name, "types": list(map(values.written_type, types))})
+        return listed
 
     def _rows(self, variable: Variable) -> pl.DataFrame:
         rows = self._sample.head(_COMPARED)
@@ -127,7 +143,8 @@ class _Variables:
             if other.meta.eq(variable.expr):
                 return number
         node: dict[str, Any] = {"column": variable.roots[0]} if variable.plain else {}
-        node = node or translated(variable, self.schema, self._rows(variable))
+        node = node or translated(variable, self.schema, self._rows(variable), self._clusters)
+        self._computed.append(variable)
         kind = kind_of(variable.dtype(self.schema, "sample"))
         alike.append((variable.expr, len(self.listed)))
         self.listed.append({"name": variable.name, "kind": kind, "expression": node})

@@ -90,8 +90,7 @@ def _review(batch: RowBatch, fit: SavedFit, weight: Floats, numbers: dict[int, F
 
 def extended(reading: FrameReader, outputs: dict[str, str], score: _Score) -> Frame:
     """The frame with the `outputs`, given with the arguments that name them, after any new keys."""
-    keys = {v.name: v.dtype(reading.schema, "frame") for v in reading.keys}
-    keys = {name: dtype for name, dtype in keys.items() if name not in reading.schema}
+    keys = {name: dtype for name, dtype in reading.key_types.items() if name not in reading.schema}
     require_free(outputs, {**keys, **reading.schema}, "frame")
     schema = {**keys, **reading.schema, **dict.fromkeys(outputs, pl.Float64())}
     batches = partial(_batches, reading, list(outputs), score)

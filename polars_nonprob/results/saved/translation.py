@@ -10,12 +10,14 @@ import io
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import polars as pl
 
+from polars_nonprob.data import labels
 from polars_nonprob.data.variables import Schema, Variable, column
 from polars_nonprob.errors import OptionError
 from polars_nonprob.results.saved import values
@@ -27,9 +29,13 @@ Node = dict[str, Any]
 _MISFITS = (pl.exceptions.PolarsError, TypeError, ValueError, OverflowError)
 # An expression may name fewer values than this of a column that tells rows apart.
 _MOST_IDS = 10
+# Clusters of up to so many rows are households or persons, rather than places.
+_SMALL_CLUSTER = 20
 
 
-def translated(variable: Variable, schema: Schema, rows: pl.DataFrame) -> Node:
+def translated(
+    variable: Variable, schema: Schema, rows: pl.DataFrame, clusters: Collection[str] = ()
+) -> Node:
     """A variable's saved form. It must give the same values as the variable on some `rows`."""
     whole, position = variable.expr, 0
     if variable.part_of is not None:
@@ -38,7 +44,8 @@ def translated(variable: Variable, schema: Schema, rows: pl.DataFrame) -> Node:
     try:
         if not whole.meta.is_row_separable(schema=schema):
             raise UnwritableError("a step that depends on other rows, as a mean or a rank does")
-        node = _Translator(schema, rows).nodes(whole.meta.undo_aliases(), 0)[position]
+        node = _Translator(schema).nodes(whole.meta.undo_aliases(), 0)[position]
+        _require_no_ids(node, rows, clusters)
         if not _alike(rows, variable.expr, built(node)):
             raise UnwritableError("a step whose saved form would give other values")
     except UnwritableError as error:
@@ -63,8 +70,8 @@ def _alike(rows: pl.DataFrame, original: pl.Expr, saved: pl.Expr) -> bool:
 
 
 class _Translator:
-    def __init__(self, schema: Schema, rows: pl.DataFrame) -> None:
-        self.schema, self.rows = schema, rows
+    def __init__(self, schema: Schema) -> None:
+        self.schema = schema
 
     def nodes(self, expr: pl.Expr, depth: int) -> list[Node]:
         """A node for each output of an expression, as a selector has several."""
@@ -76,8 +83,6 @@ class _Translator:
             return [_constant(expr)]
         name, operands, options = self._recognised(expr)
         parts = [self.nodes(operand, depth + 1) for operand in operands]
-        if name in ("is_in", "replace", "replace_strict"):
-            self._require_no_ids(operands[0], parts[1][0])
         if OPERATIONS[name].operands is None and name != "bin":
             return [{"op": name, "of": list(itertools.chain(*parts)), **options}]
         count = max(map(len, parts))
@@ -124,18 +129,33 @@ class _Translator:
                         return "bin", [operand, *limits], _written(options)
         return None
 
-    def _require_no_ids(self, operand: pl.Expr, listed: Node) -> None:
-        """Refuse a list that names respondents, as one of ids to look values up by does."""
-        if not isinstance(listed.get("value"), list) or len(listed["value"]) < _MOST_IDS:
-            return
-        named = set(values.read(listed["value"]))
-        for series in self.rows.select(operand).get_columns():
-            known = series.alias("").drop_nulls()
-            single = known.filter(known.is_unique()).to_list()
-            if len(single) > 0.8 * known.len() and len(named.intersection(single)) >= _MOST_IDS:
-                raise UnwritableError(
-                    f"a list of values of {series.name!r} that each stand for one respondent"
-                )
+
+def _require_no_ids(node: Node, rows: pl.DataFrame, clusters: Collection[str]) -> None:
+    """Refuse constants that name respondents or their households, as a look-up by id does."""
+    constants, read, waiting = set[str](), set[str](), [node]
+    while waiting:
+        if "column" in (found := waiting.pop()):
+            read.add(found["column"])
+        elif "value" in found:
+            listed = values.read(found["value"])
+            listed = listed if isinstance(listed, list) else [listed]
+            for text in map(labels.label, listed):
+                constants |= {text, *re.split(r"[|()^$]", text)}
+        else:
+            waiting += found["of"][:1] if found["op"] == "bin" else found["of"]
+    for name in sorted(read):
+        known = rows.get_column(name).alias("").drop_nulls()
+        # An Enum's levels are saved with its type.
+        own = {*constants, *getattr(known.dtype, "categories", ())}
+        if len(own) < _MOST_IDS or known.dtype.is_nested():
+            continue
+        counts = known.value_counts(name="rows")
+        few = counts.filter(pl.col("rows") <= (_SMALL_CLUSTER if name in clusters else 1))
+        named = own.intersection(map(labels.label, few.to_series()))
+        if few["rows"].sum() > 0.8 * known.len() and len(named) >= _MOST_IDS:
+            raise UnwritableError(
+                f"a list of values of {name!r} that each stand for one respondent or cluster"
+            )
 
 
 def _is_constant(expr: pl.Expr) -> bool:

@@ -77,13 +77,17 @@ def deep():
         (z.hash() % 7 + 1, "a step that a saved model lacks"),
         (pl.col("id").replace_strict({i: 1 + i % 3 for i in range(999)}), "for one respondent"),
         (1 + pl.col("id").is_in(list(range(0, 60, 5))), "for one respondent"),
+        (1 + pl.any_horizontal(pl.col("id") == i for i in range(12)), "for one respondent"),
+        (1 + pl.col("id").cast(str).str.contains("|".join(map(str, range(12)))), "respondent"),
+        (pl.col("home").replace_strict({i: 1 + i % 3 for i in range(999)}), "or cluster"),
         (deep(), "levels of nesting"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_what_is_refused_works_as_a_column(world, expr, reason, tmp_path):
     sample, expr = world.sample.with_row_index("id"), expr.alias("start")
-    fit = pn.calibrate(sample, on="g", reference=world.totals, base_weights=expr)
+    sample = sample.with_columns(home=pl.col("id") // 7)
+    fit = pn.calibrate(sample, on="g", reference=world.totals, base_weights=expr, clusters="home")
     with pytest.raises(pn.OptionError, match=f"'start', which has .*{reason}.*with_columns"):
         fit.save(tmp_path / "model")
     assert not list(tmp_path.iterdir())
