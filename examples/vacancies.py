@@ -1,8 +1,8 @@
 """The share of Polish employers with a single-shift vacancy, from a voluntary register.
 
-The two files are the data sets ``admin`` and ``jvs`` of the R package nonprobsvy, as CSV or
-Parquet. The register needs the columns region, private, nace, size and single_shift, and the
-survey the first four and weight.
+The two files are the data sets ``admin`` and ``jvs`` of the R package nonprobsvy, in any
+format that ``pn.read`` knows. The register needs the columns region, private, nace, size and
+single_shift, and the survey the first four and weight.
 """
 
 import argparse
@@ -19,20 +19,19 @@ parser.add_argument("register")
 parser.add_argument("survey")
 parser.add_argument("--full", action="store_true", help="add matching, selection, raking and MRP")
 parser.add_argument("--plot", metavar="FILE", help="save the comparison as an HTML chart")
-parser.add_argument("--separator", default=",")
-parser.add_argument("--decimal-comma", action="store_true")
-parser.add_argument("--eol-char", default="\n")
-parser.add_argument("--encoding", help="of CSV files that are not in UTF-8")
+ambiguous = parser.add_argument_group("for CSV files that can be read in two ways")
+ambiguous.add_argument("--separator")
+ambiguous.add_argument("--decimal-comma", action="store_true", default=None)
+ambiguous.add_argument("--encoding")
+ambiguous.add_argument("--eol-char", choices=["\n", "\r"], help=argparse.SUPPRESS)
 options = parser.parse_args()
 
 
 def scan(path):
     if path.endswith(".parquet"):
         return pl.scan_parquet(path)
-    layout = {name: getattr(options, name) for name in ("separator", "decimal_comma", "eol_char")}
-    if options.encoding:
-        return pl.read_csv(path, encoding=options.encoding, **layout).lazy()
-    return pl.scan_csv(path, **layout)
+    layout = {name: getattr(options, name) for name in ("separator", "decimal_comma", "encoding")}
+    return pn.read(path, **layout).lazy()
 
 
 def study(register, survey):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import fields
 from typing import Any
 
 import polars_nonprob as pn
@@ -13,6 +14,7 @@ from polars_nonprob.command.sources import Sources
 from polars_nonprob.data.variables import Frame
 from polars_nonprob.errors import OptionError, ResourceError, require, suggestion
 from polars_nonprob.namespace import Namespace
+from polars_nonprob.options.common import CommonOptions
 
 Estimator = Callable[..., pn.Fit[Any]]
 ESTIMATORS: dict[str, Estimator] = {
@@ -90,7 +92,9 @@ def _first_step(given: Table, outer: Table, sample: Frame, reference: Any, sourc
     function, keys = estimator_of(given)
     if "reference" in keys:
         reference = sources.reference(keys.pop("reference"))
-    alike = ("case_weights", "clusters", "nulls", "over", "engine")
+    alike = [
+        field.name for field in fields(CommonOptions) if field.name not in ("start", "variance")
+    ]
     return fit(
         function, {k: outer[k] for k in alike if k in outer} | keys, sample, reference, sources
     )

@@ -84,14 +84,14 @@ class Sources:
             options["catalog"] = self.path(options["catalog"], "catalog")
             self.paths.append(options["catalog"])
         if not path.exists() and "*" in keys["path"] and path.suffix == ".parquet":
-            pattern = Path(
-                glob.escape(str(self.folder.absolute())), Path(keys["path"]).expanduser()
-            )
+            pattern = Path(glob.escape(str(self.folder.resolve())), Path(keys["path"]).expanduser())
             if options.get("margins"):
-                raise InputError(f"{keys['path']!r} is a pattern, and population figures need one file.")
+                raise InputError(
+                    f"{keys['path']!r} is a pattern, and population figures need one file."
+                )
             if not (found := glob.glob(str(pattern), recursive=True)):
                 raise InputError(f"No file matches {str(path)!r}.")
-            self.paths += [*map(Path, found), path]
+            self.paths += [*map(Path, found), pattern]
             return scan(Request(pattern, **options), "Parquet", pattern=True)
         self.paths.append(path)
         kind = format_of(path)
