@@ -89,7 +89,7 @@ def _by_number(points: Any) -> Any:
     """TOML's keys are text, and an unquoted 0.5 is the key 5 within the key 0."""
     if not isinstance(points, dict):
         return points
-    flat = {}
+    flat: Table = {}
     for key, value in points.items():
         flat |= (
             {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
@@ -107,7 +107,7 @@ def _maker(makers: _Makers, name: object) -> Callable[..., Any] | None:
 
 def _option(makers: _Makers, value: Any) -> Any:
     """From a name, ``{ type = "name", ... }``, ``{ name = { ... } }`` or ``{ name = first }``."""
-    keys = {"type": value} if isinstance(value, str) else table(value)
+    keys: Table = {"type": value} if isinstance(value, str) else table(value)
     naming = ["type"] if len(makers) == 1 else ["type", "method", "kind", "name"]
     if (named := next((key for key in naming if key in keys), None)) is not None:
         name = keys.pop(named)

@@ -26,7 +26,6 @@ from polars_nonprob.command.keys import (
 from polars_nonprob.command.sources import Sources, file_table
 from polars_nonprob.data.variables import Frame
 from polars_nonprob.errors import Notices, OptionError, suggestion
-from polars_nonprob.options import checks
 
 _NAMES = {
     "estimates": "mean",
@@ -54,7 +53,6 @@ class Output:
     method: str
     path: Path
     keys: Table
-    wide: bool = False
 
     def arguments(self, sample: Frame, sources: Sources) -> Table:
         """The method's arguments."""
@@ -77,10 +75,7 @@ class Output:
             elif self.method == "warnings":
                 write_frame(_all_warnings(fit, notices), path, self.key)
             else:
-                result = call(method, arguments)
-                write_frame(
-                    pn.wide(result.lazy().collect()) if self.wide else result, path, self.key
-                )
+                write_frame(call(method, arguments), path, self.key)
 
 
 def _all_warnings(fit: Any, notices: Notices) -> pl.DataFrame:
@@ -137,9 +132,8 @@ def _output(key: str, given: object, shared: Table, home: Sources, target: Any) 
         raise OptionError(f"{path.name!r} must end in .xlsx or .html.")
     if method not in _WRITERS:
         require_suffix(path)
-    checks.flag("wide", wide := keys.pop("wide", False) if method == "table" else False)
     keys = {name: value for name, value in shared.items() if name in _takes(method)} | keys
     if method == "table" and target is not None:
         keys.setdefault("questions", target)
     require_arguments(_METHODS[method], keys, 2 if method in _WRITERS else 1)
-    return Output(key, method, path, keys, wide)
+    return Output(key, method, path, keys)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import math
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -58,7 +59,7 @@ class Sources:
 
     def path(self, given: object, key: str = "path") -> Path:
         """A path of the job, which is relative to the job's file."""
-        return self.folder / Path(text(given, key)).expanduser()
+        return self.folder / os.path.expanduser(text(given, key))
 
     def frame(self, given: object) -> Frame:
         """The rows of a file. Parquet and Arrow files are not read yet."""
@@ -84,7 +85,9 @@ class Sources:
             options["catalog"] = self.path(options["catalog"], "catalog")
             self.paths.append(options["catalog"])
         if not path.exists() and "*" in keys["path"] and path.suffix == ".parquet":
-            pattern = Path(glob.escape(str(self.folder.resolve())), Path(keys["path"]).expanduser())
+            pattern = Path(
+                glob.escape(str(self.folder.resolve())), os.path.expanduser(keys["path"])
+            )
             if options.get("margins"):
                 raise InputError(
                     f"{keys['path']!r} is a pattern, and population figures need one file."

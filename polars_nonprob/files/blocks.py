@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from polars_nonprob.files.grid import Grid, Row, shown
-from polars_nonprob.files.numerals import is_number
-from polars_nonprob.files.table import NOTE
+from polars_nonprob.files.numerals import is_number, is_year
+from polars_nonprob.files.signs import NOTE
 from polars_nonprob.files.values import NO_NUMBER
 
 #: Headings of a column of figures.
@@ -108,7 +108,7 @@ def _is_remark(row: Row) -> bool:
     if len(row.cells) == 1:
         return bool(NOTE.match(row.first))
     return bool(NOTE.match(row.first) and ":" in row.first) or (
-        row.first.endswith(":") and len(row.cells) == 2 and _is_year(row.cells[max(row.cells)])
+        row.first.endswith(":") and len(row.cells) == 2 and is_year(row.cells[max(row.cells)])
     )
 
 
@@ -145,7 +145,7 @@ def _is_header_of_numbers(row: Row, below: Sequence[Row], block: Block) -> bool:
     numbers = [cell for cell in list(row.cells.values())[1:] if is_number(cell)]
     if len(numbers) > 1 and re.search(r"\w\s*[\\/×]\s*\w", row.first) and block.header is None:
         return True
-    if not all(map(_is_year, numbers)):
+    if not all(map(is_year, numbers)):
         return False
     if block.header is not None and set(numbers) <= set(block.header.cells.values()):
         return True
@@ -154,7 +154,3 @@ def _is_header_of_numbers(row: Row, below: Sequence[Row], block: Block) -> bool:
     later = [shown(cell) for other in below for cell in list(other.cells.values())[1:]]
     sizes = [len(re.sub(r"[.,][0-9]{1,2}%?$|[^0-9]", "", c)) for c in later if is_number(c)]
     return len(numbers) > 1 or (any(size != 4 for size in sizes[:1]) and block.header is None)
-
-
-def _is_year(cell: str) -> bool:
-    return bool(re.fullmatch("(19|20)[0-9]{2}", shown(cell)))

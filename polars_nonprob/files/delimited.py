@@ -14,6 +14,7 @@ import polars as pl
 
 from polars_nonprob.files.encodings import decode
 from polars_nonprob.files.grid import Grid
+from polars_nonprob.files.numerals import is_number
 from polars_nonprob.files.request import Request
 
 _SEPARATORS = ",;\t|"
@@ -88,17 +89,22 @@ def _separator(text: str, request: Request) -> str:
     if not runs:
         # One column, whose commas must stay.
         return "\t" if re.search(r"[^\s,]", text) else ","
+    # A header, over lines whose commas are all within numbers, outweighs remarks with commas.
+    if any(separator != "," and _has_decimal_commas(run) for separator, run in runs.items()):
+        runs.pop(",", None)
     longest = max(map(len, runs.values()))
     best = [separator for separator, run in runs.items() if len(run) == longest]
-    tied = "," in best and len(best) > 1 and longest > 1
-    if tied and all(_within_numbers(record, []) for record in runs[","][1:]):
-        best.remove(",")
     if len(best) > 1:
         raise request.error(
             f"its lines split evenly at {' and at '.join(map(repr, best))}. Pass "
             f"{' or '.join(f'separator={separator!r}' for separator in best)}."
         )
     return best[0]
+
+
+def _has_decimal_commas(run: list[list[str]]) -> bool:
+    cells = [cell.strip() for record in run[1:] for cell in record if "," in cell]
+    return bool(cells) and all(map(is_number, cells)) and not any(map(is_number, run[0]))
 
 
 def _within_numbers(record: list[str], records: list[list[str]]) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -85,9 +86,10 @@ def read(
     >>> poll = pn.read("poll.sav")  # doctest: +SKIP
     >>> census = pn.Totals.from_shares(pn.read("census.xlsx", margins=True))  # doctest: +SKIP
     """
-    given = dict(locals())
+    given: dict[str, Any] = dict(locals())
     from polars_nonprob.files.formats import frame_of
 
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"read() takes the path of a file, not {type(path).__name__}.")
-    return frame_of(Request(**given | {"path": Path(path).expanduser()}))
+    given["path"] = Path(os.path.expanduser(path))
+    return frame_of(Request(**given))

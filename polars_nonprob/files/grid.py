@@ -58,7 +58,7 @@ class Grid:
         if places is not None:
             cells = cells.select(name for name in cells.columns if int(name) in places)
         if not cells.width:
-            return cls(cells, rows.clear(), request, separator)
+            return cls(cells, rows.clear().with_columns(after_blank=False), request, separator)
         trimmed = pl.all().str.strip_chars(_PADDING).str.normalize("NFC")
         cells = cells.select(trimmed).select(pl.when(pl.all() != "").then(pl.all()).name.keep())
         filled = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
@@ -95,13 +95,11 @@ class Grid:
     def listed(self, start: int = 0, count: int | None = None) -> list[Row]:
         """Some rows as Python values."""
         places = [int(name) for name in self.cells.columns]
-        facts = self.rows.slice(start, count).select("number", "after_blank") if places else None
+        facts = self.rows.slice(start, count).select("number", "after_blank").rows()
         return [
-            Row(*fact, {k: cell for k, cell in zip(places, cells, strict=True) if cell is not None})
-            for fact, cells in zip(
-                () if facts is None else facts.iter_rows(),
-                self.cells.slice(start, count).iter_rows(),
-                strict=True,
+            Row(number, blank, {k: c for k, c in zip(places, cells, strict=True) if c is not None})
+            for (number, blank), cells in zip(
+                facts, self.cells.slice(start, count).rows(), strict=True
             )
         ]
 

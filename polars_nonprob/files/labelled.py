@@ -110,7 +110,7 @@ def _without(values: pl.Series, ranges: Sequence[Mapping[str, Any]]) -> pl.Serie
                 (float("inf") if high != high else high),
             )
             inside = values.is_between(pl.lit(low), pl.lit(high))
-        values = values.set(inside.fill_null(False), None)  # type: ignore[arg-type]
+        values = values.set(inside.fill_null(False), None)
     return values
 
 

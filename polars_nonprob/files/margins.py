@@ -14,7 +14,7 @@ from polars_nonprob.errors import listing
 from polars_nonprob.files.blocks import AMOUNT, Block, blocks_of
 from polars_nonprob.files.grid import Grid, Row, shown
 from polars_nonprob.files.numerals import Numerals, is_number
-from polars_nonprob.files.table import TOTAL
+from polars_nonprob.files.signs import TOTAL
 from polars_nonprob.files.values import decimal_comma, require_computed
 
 _VARIABLE = re.compile(
@@ -26,6 +26,7 @@ _LEVEL = re.compile(
     r"(level|value|answer|response|option|label|code|class|group|subgroup)s?|categor(y|ies)",
     re.IGNORECASE,
 )
+_UNITS = {r"thousands|(?<![0-9,.])(1,?)?000s\b|['’(]000\)?$": 1e3, r"millions": 1e6}
 _ALL = re.compile(r"all\b.*|overall|both( sexes)?|everyone|base|n|population", re.IGNORECASE)
 
 
@@ -40,6 +41,7 @@ class _Figure:
     row: int
     #: The heading of its column, if that does not say that it holds population figures.
     doubtful: str | None = None
+    unit: float = 1.0
     value: float = math.nan
     percent: bool = False
 
@@ -53,8 +55,8 @@ def margins_of(grids: Sequence[Grid]) -> pl.DataFrame:
             require_computed(cells, grid)
         blocks = blocks_of(_in_order(grid))
         figures = _valued([f for block in blocks for f in _figures(block, grid)], grid)
-        for key, own in itertools.groupby(figures, lambda f: (f.groups, f.variable)):
-            margins.setdefault(key, []).extend(own)
+        for figure in figures:
+            margins.setdefault((figure.groups, figure.variable), []).append(figure)
     if not margins:
         raise request.error(
             "no population figures were found. Give each margin its name, and below it a row for "
@@ -102,6 +104,7 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
     names = [block.name(place) for place in labels]
     corner = re.split(r"\s*[\\/×]\s*|\s+(?:x|by)\s+", names[0] or "") if len(labels) == 1 else []
     wanted = grid.request.amount
+    level: tuple[str, ...]
     if len(amounts) > 1 and len(corner) == 2 and wanted is None:
         for row, place in itertools.product(block.rows, amounts):
             level = (shown(row.first), block.name(place) or "")
@@ -122,6 +125,7 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
     if len(labels) == 1 and _VARIABLE.fullmatch(names[0] or "") and _has_no_levels(block, amount):
         split = 0
     doubtful = None if wanted or len(labels) < 2 or AMOUNT.search(heading or "%") else heading
+    unit = next((x for words, x in _UNITS.items() if re.search(words, heading or "", re.I)), 1.0)
     for row, key in zip(block.rows, keys, strict=True):
         cell = _cell(row, amount, grid)
         if split is not None:
@@ -129,11 +133,11 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
                 continue
             groups = tuple((names[k] or f"column_{k + 1}", key[k] or "") for k in range(split))
             level = tuple(part for part in key[split + 1 : split + 2] if part is not None)
-            yield _Figure(groups, _bare(key[split] or ""), level, cell, row.number)
+            yield _Figure(groups, _bare(key[split] or ""), level, cell, row.number, None, unit)
         else:
             variable = _variable(block, names, grid)
             level = tuple(part or "" for part in key)
-            yield _Figure((), variable, level, cell, row.number, doubtful)
+            yield _Figure((), variable, level, cell, row.number, doubtful, unit)
 
 
 def _has_no_levels(block: Block, amount: int) -> bool:
@@ -209,8 +213,9 @@ def _variable(block: Block, names: Sequence[str | None], grid: Grid) -> str:
     own = names[0] if len(names) == 1 else None
     generic = own is None or _LEVEL.fullmatch(own) or _VARIABLE.fullmatch(own)
     name = block.heading if block.headed_below or generic else own
-    name = name or (grid.request.sheet if generic else own) or own
-    if not isinstance(name, str) or len(names) != 1:
+    sheet = grid.request.sheet
+    name = name or (str(sheet) if generic and sheet is not None else own)
+    if name is None or len(names) != 1:
         raise grid.request.error(
             f"the figures from row {block.rows[0].number} have no variable's name. Write it above "
             "their levels."
@@ -236,7 +241,7 @@ def _valued(figures: Sequence[_Figure], grid: Grid) -> list[_Figure]:
     numerals = Numerals.of(pl.Series([figure.cell for figure in figures], dtype=pl.String))
     values = numerals.values(decimal_comma({"the figures": numerals}, grid))
     return [
-        replace(figure, value=value, percent=percent)
+        replace(figure, value=value * figure.unit, percent=percent)
         for figure, value, percent in zip(figures, values, numerals.percent, strict=True)
     ]
 

@@ -44,6 +44,11 @@ def is_number(cell: str) -> bool:
     return bool(re.match(_POINT, cell) or re.match(_COMMA, cell))
 
 
+def is_year(cell: str) -> bool:
+    """Whether a cell could be a year of these times."""
+    return bool(re.fullmatch("(19|20)[0-9]{2}", cell.removeprefix(EXACT)))
+
+
 @dataclass(frozen=True)
 class Numerals:
     """Cells with their value under each decimal mark, null where they are no number so."""

@@ -142,7 +142,7 @@ class _Column:
                 )
                 warn("sheet_errors", self._request.about(message))
             gone += _SHEET_NULLS + _SHEET_ERRORS
-        return cells.set(cells.str.strip_prefix(EXACT).is_in(gone).fill_null(False), None)  # type: ignore[arg-type]
+        return cells.set(cells.str.strip_prefix(EXACT).is_in(gone).fill_null(False), None)
 
     def _plain_numbers(self) -> pl.Series | None:
         """The distinct values, if they are numbers in which no decimal mark has to be told."""
@@ -281,4 +281,4 @@ class _Column:
                 f"pass null_values={doubtful!r}. If not, name the column in text=."
             )
             warn("missing_as_text", self._request.about(message))
-        return cells.set(cells.is_in(list(codes.difference(doubtful))).fill_null(False), None)  # type: ignore[arg-type]
+        return cells.set(cells.is_in(list(codes.difference(doubtful))).fill_null(False), None)

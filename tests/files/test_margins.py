@@ -101,6 +101,10 @@ def test_a_faulty_figure_is_named(saved, good, figure):
 def test_counts_means_and_groups(saved):
     found = pn.read(saved("sex|count / f|2,040,000 / m|1,960,000 / Total|4,000,000"), margins=True)
     assert pn.Totals(found).size == 4e6
+    for heading in ("Persons (thousands)", "Population, 000s"):
+        assert (
+            pn.Totals(pn.read(saved(f"sex|{heading} / f|2040 / m|1960"), margins=True)).size == 4e6
+        )
     found = pn.read(saved("variable|level|mean / age||47.2 / degree||35%"), margins=True)
     assert found.rows() == [("age", None, 47.2), ("degree", None, 0.35)]
     grouped = "country|variable|level|% / DE|sex|f|51 / ||m|49 / FR|sex|f|52 / ||m|48"

@@ -91,6 +91,9 @@ def test_sparse_last_rows_are_records(csv):
     same(pn.read(csv("id,x\n1,5\n2,6\n\n3,\n")), {"id": [1, 2, 3], "x": [5, 6, None]})
     for last in ("f", "other", "Prefer not to say"):
         assert pn.read(csv(f"{PLAIN}{last},,\n")).row(-1) == (last, None, None)
+    for last in ("Note: I liked it,5,f", "* none,,f"):
+        assert pn.read(csv(f"remark,x,sex\ngood,1,f\nbad,2,m\n{last}\n")).height == 3
+    assert pn.read(csv("sex,n\nf,1\nm,2\nSource: census, 2021\n")).height == 2
     options = "answer,n\na) Agree,1\nb) Disagree,2\nc) Unsure,\n"
     assert pn.read(csv(options)).height == 3
     assert pn.read(csv("q,x\nTotal,1\nPart,5\nTotal,6\n")).height == 3
@@ -108,6 +111,7 @@ def test_headers_that_are_odd_but_clear(csv):
     assert pn.read(csv("region,2020,2021\nnorth,5,6\n")).columns == ["region", "2020", "2021"]
     assert pn.read(csv("*,^a$\n1,2\n"), columns="*").rows() == [(1,)]
     assert pn.read(csv(HEAD)).shape == (0, 3)
+    same(pn.read(csv("a, b;x\n0;0,5\nSource: A, B\n")), {"a, b": [0], "x": [0.5]})
     same(pn.read(csv("x\n1,5\n2,25\n")), {"x": [1.5, 2.25]})
     same(pn.read(csv("id,q\n1,a;b\n2,b;c\n")), {"id": [1, 2], "q": ["a;b", "b;c"]})
 

@@ -31,6 +31,13 @@ def test_a_table_anywhere_on_the_sheet(book):
         assert pn.read(book(rows), **options).to_dicts() == [{"sex": "f", "age": 31}]
 
 
+def test_more_details_than_rows(book):
+    rows = [[f"key {k}", f"value {k}"] for k in range(9)] + [list("abcd"), list("efgh")]
+    with pytest.raises(pn.InputError, match="header_row="):
+        pn.read(book(rows))
+    assert pn.read(book(rows), header_row=10).shape == (1, 4)
+
+
 def test_tables_side_by_side(book):
     rows = [[*row, None, *more] for row, more in zip(ROWS, [["a", "b"], [1, 2], []], strict=True)]
     with pytest.raises(pn.InputError, match="cells='A1:B3'"):
