@@ -11,13 +11,13 @@ _STEP = 0.6
 
 
 @helper()
-def _rule(sd: float, strip: float, nodes: Floats, weights: Floats) -> int:
-    """Fill in exp(sd × z) and the weights of a rule for a function that is smooth in a strip."""
+def _rule(sd: float, fine: bool, nodes: Floats, weights: Floats) -> int:
+    """Fill in exp(sd × z) and the weights of a rule, good to 1e-12 if `fine` and else 1e-7."""
     if sd == 0:
         nodes[0], weights[0] = 1.0, 1.0
         return 1
-    step = min(1.0, strip / sd)
-    half = min(int(6.5 / step), (nodes.size - 1) // 2)
+    step = min(0.7, 0.5 / sd) if fine else min(1.0, 0.45 / sd)
+    half = min(int((7.8 if fine else 6.0) / step), (nodes.size - 1) // 2)
     for q in range(2 * half + 1):
         z = (q - half) * step
         nodes[q], weights[q] = np.exp(sd * z), np.exp(-z * z / 2)
@@ -32,7 +32,7 @@ def logistic(eta: Floats, variance: Floats, mean: Floats, slope: Floats) -> None
     for i in range(len(eta)):
         if variance[i] != last:
             last = variance[i]
-            count = _rule(np.sqrt(last), 0.7, nodes, weights)
+            count = _rule(np.sqrt(last), True, nodes, weights)
         for k in range(eta.shape[1]):
             odds, total, rise = np.exp(min(eta[i, k], 400.0)), 0.0, 0.0
             for q in range(count):
@@ -69,7 +69,7 @@ def softmax(eta: Floats, variance: Floats, mean: Floats, slopes: Floats) -> None
             for k in range(size):
                 if variance[i, k] != last[k]:
                     last[k] = variance[i, k]
-                    counts[k] = _rule(np.sqrt(last[k]), 0.5, nodes[k], weights[k])
+                    counts[k] = _rule(np.sqrt(last[k]), False, nodes[k], weights[k])
             time, alive = np.exp(-7.0 - spread - 2 * np.sqrt(spread)) / total, 1.0
             # Before that time nothing has happened, and the terms are a geometric series.
             width = 1 / (1 - np.exp(-_STEP))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,8 +20,8 @@ from polars_nonprob.methods.mrp.design import Design, Rows
 
 #: Gives the (rows, k) sums of one unit of each row, as `families` defines them.
 Units = Callable[[Chunk], Floats]
-# Cells are merged and stored in batches of about this many numbers.
-_BATCH = 1 << 21
+# Cells are merged among about this many numbers, and stored in batches that fit in the cache.
+_MERGED, _BATCH = 1 << 23, 1 << 17
 
 
 class _Part(NamedTuple):
@@ -59,19 +59,25 @@ class Cells:
 
     store: Store
     batches: int
+    count: int
     replicate: int = 0
 
     @classmethod
     def of(cls, table: Table, design: Design, keys: RowKeys, units: Units) -> Cells:
         """Collapse a table, under all the weights that it has."""
-        store, count, waiting = Store(), 0, list[_Part]()
-        for part in table.map(partial(_of_chunk, design, keys, units)):
-            if sum(held.value.size + held.sums.size for held in waiting) > _BATCH:
-                store.put(count, _joined(waiting))
-                count, waiting = count + 1, []
-            waiting.append(part)
-        store.put(count, _joined(waiting))
-        return cls(store, count + 1)
+        store, batches, count = Store(), 0, 0
+        slot = max(design.blocks, key=lambda block: block.term.grouping.count).slots.start
+        step = max(_BATCH // design.feeds.size, 1024)
+        for whole in _joined(table.map(partial(_of_chunk, design, keys, units))):
+            # In the order of the largest factor, a pass moves steadily through its effects.
+            order = np.argsort(whole.column[:, slot], kind="stable")
+            for start in range(0, order.size, step):
+                column, value, sums = (
+                    a.take(order[start : start + step], axis=0) for a in whole[1:]
+                )
+                store.put(batches, (column, value, np.ascontiguousarray(sums.swapaxes(0, 1))))
+                batches, count = batches + 1, count + len(column)
+        return cls(store, batches, count)
 
     def __iter__(self) -> Iterator[tuple[Rows, Floats]]:
         for batch in range(self.batches):
@@ -80,8 +86,27 @@ class Cells:
             yield Rows(column, value), sums[self.replicate]
 
 
-def _joined(parts: Sequence[_Part]) -> tuple[Any, Floats, Floats]:
-    whole = parts[0]
-    if len(parts) > 1:
-        whole = _merged(_Part(*map(np.concatenate, zip(*parts, strict=True))))
-    return whole.column, whole.value, np.ascontiguousarray(whole.sums.swapaxes(0, 1))
+def _joined(parts: Iterable[_Part]) -> Iterator[_Part]:
+    def whole() -> _Part:
+        if len(waiting) == 1:
+            return waiting[0]
+        return _merged(_Part(*map(np.concatenate, zip(*waiting, strict=True))))
+
+    waiting: list[_Part] = []
+    for part in parts:
+        if sum(held.value.size + held.sums.size for held in waiting) > _MERGED:
+            yield whole()
+            waiting = []
+        waiting.append(part)
+    yield whole()
+
+
+def summed(results: Iterable[list[Any]]) -> list[Any]:
+    """Add up lists of sparse arrays in pairs of like size, so that large sums are seldom copied."""
+    held: list[tuple[int, list[Any]]] = []
+    for found in results:
+        count = 1
+        while held and held[-1][0] == count:
+            count, found = 2 * count, [a + b for a, b in zip(held.pop()[1], found, strict=True)]
+        held.append((count, found))
+    return [sum(parts[-2::-1], parts[-1]) for parts in zip(*(own for _, own in held), strict=True)]

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
-from polars_nonprob.data.variables import ColumnList
-from polars_nonprob.errors import OptionError
+from polars_nonprob.data.variables import ColumnList, Frame
+from polars_nonprob.errors import OptionError, listing
 from polars_nonprob.methods.mrp.plots import MrpPlots
 from polars_nonprob.options import checks
 from polars_nonprob.options.variance import Interval
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.fit.base import FrameT
+from polars_nonprob.results.saved.model import Unseen
 
 if TYPE_CHECKING:
     from polars_nonprob.methods.mrp.results import MultilevelOptions
@@ -88,6 +89,25 @@ class MrpFit(Fit[FrameT]):
             )
         self._analysis.inputs.require_rows("quantile() of mrp")
         return super().quantile(q, by=by, level=level, interval=interval, details=details)
+
+    def predict(
+        self,
+        frame: Frame,
+        *,
+        name: str | Mapping[str, str] | None = None,
+        propensity: str | None = None,
+        unseen: Unseen = "error",
+    ) -> FrameT:
+        """As `Fit.predict`. The rows are shifted as the reference's are."""
+        from polars_nonprob.methods.mrp.results import multilevel
+
+        known, shared = multilevel(self._analysis).known, self._analysis.inputs.covariates
+        if lacking := [key.name for key in (known.keys if known else ()) if key not in shared]:
+            raise OptionError(
+                f"predict() needs the areas of known= in the sample too, which lacks "
+                f"{listing(lacking)}. Add them to it, or use imputed()."
+            )
+        return super().predict(frame, name=name, propensity=propensity, unseen=unseen)
 
     def update(self, **options: Any) -> MrpFit[FrameT]:
         """A new fit with some arguments changed, such as ``outcome`` or ``known``."""

@@ -25,6 +25,8 @@ from polars_nonprob.methods.mrp.design import Design, Rows
 Roots = Sequence[Floats]
 _LONGEST_STEP = 3.0
 _MOST_STEPS = 200
+# Up to this many numbers of the curvatures are kept from one pass for the next.
+_MOST_HELD = 1 << 22
 
 
 class Sums(NamedTuple):
@@ -176,11 +178,12 @@ class Problem:
         layout = pattern.pointers, pattern.rows, pattern.place
         # Xᵀ r and Xᵀ b, where b is the slope in η of half the determinant.
         score, bent, direct = np.zeros(v.size), np.zeros(v.size), np.zeros((feeds.size,) * 2)
-        curvature = np.zeros(0)
+        held: list[Floats] = []
         for plain, rows, sums in self._batches(roots):
             _, residual, curvature = design.family.expand(eta := design.eta(rows, v), sums)
             covariance, pull = np.zeros(curvature.shape), np.zeros(rows.value.shape)
             kernels.leverages(*layout, *rows, feeds, curvature, inverse, first, covariance, pull)
+            held += [curvature] * (self.cells.count * curvature[0].size <= _MOST_HELD)
             direct += plain.value.T @ pull
             kernels.scores(*plain, feeds, residual, score)
             kernels.scores(
@@ -189,12 +192,11 @@ class Problem:
         slope = design.mixed([root.T for root in roots], bent / 2)
         # How the criterion changes through the mode.
         adjoint = factor.solve(slope - mode.score, given)
-        through, moved = bent / 2 - score, design.mixed(roots, adjoint)
-        for plain, sums in self.cells:
-            if self.cells.batches > 1:
-                eta = design.eta(plain, design.mixed(roots, v))
-                curvature = design.family.expand(eta, sums).curvature
-            change = np.einsum("ijk,ik->ij", curvature, design.eta(plain, -moved))
+        through, moved = bent / 2 - score, design.mixed(roots, -adjoint)
+        theta = design.mixed(roots, v)
+        for k, (plain, sums) in enumerate(self.cells):
+            curvature = held[k] if held else design.family.expand(design.eta(plain, theta), sums)[2]
+            change = np.einsum("ijk,ik->ij", curvature, design.eta(plain, moved))
             kernels.scores(*plain, feeds, np.ascontiguousarray(change), through)
         value, dispersion = slope @ mode.step - mode.value - mode.score @ mode.step / 2, 1.0
         if self.restricted:

@@ -25,9 +25,9 @@ from polars_nonprob.inference.statistics import Statistic
 from polars_nonprob.inference.sums import Linearised, WeightedSum
 from polars_nonprob.inference.unseen import residual_of
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.methods.mrp.cells import adding
+from polars_nonprob.methods.mrp.cells import adding, summed
 from polars_nonprob.methods.mrp.dependence import correlations
-from polars_nonprob.methods.mrp.prediction import Predicted, Predictor, Shifts, by_area, summed
+from polars_nonprob.methods.mrp.prediction import Predicted, Predictor, Shifts, by_area
 from polars_nonprob.methods.mrp.slopes import kept, slopes_of
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -154,17 +154,6 @@ def by_area(values: Floats, area: Integers, count: int) -> Any:
     )
 
 
-def summed(results: Iterable[list[Any]]) -> list[Any]:
-    """Add up lists of sparse arrays in pairs of like size, so that large sums are seldom copied."""
-    held: list[tuple[int, list[Any]]] = []
-    for found in results:
-        count = 1
-        while held and held[-1][0] == count:
-            count, found = 2 * count, [a + b for a, b in zip(held.pop()[1], found, strict=True)]
-        held.append((count, found))
-    return [sum(parts[-2::-1], parts[-1]) for parts in zip(*(own for _, own in held), strict=True)]
-
-
 class _Apart(Multinomial):
     """The curvature that each category's effects have apart from what all categories share."""
 
@@ -183,9 +172,11 @@ def spreads_of(fitted: Fitted, sampled_too: bool) -> list[Floats]:
             )
             problem = replace(problem, design=apart)
         gram = problem.sums(fitted.roots, fitted.v).gram
-    rows = sum(np.bincount(own.column.ravel(), minlength=design.size) for own, _ in problem.cells)
+    sampled = np.zeros(design.size, bool)
+    for rows, _ in problem.cells:
+        sampled[rows.column] = True
     for block, root in zip(design.blocks, fitted.roots, strict=True):
-        left = np.eye(block.width) * (block.of(rows + np.zeros(1))[:, :1, None] == 0)
+        left = np.eye(block.width) * ~block.of(sampled)[:, :1, None]
         if sampled_too:
             own = block.of(np.arange(design.size))
             places = problem.pattern.locate(own[:, :, None], own[:, None, :])

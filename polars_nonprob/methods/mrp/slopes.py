@@ -17,8 +17,9 @@ from polars_nonprob.inference.donors import domain_of
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.sums import Linearised, WeightedSum
 from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.methods.mrp.cells import summed
 from polars_nonprob.methods.mrp.fitting import Fitted
-from polars_nonprob.methods.mrp.prediction import Predicted, Predictor, Shifts, by_area, summed
+from polars_nonprob.methods.mrp.prediction import Predicted, Predictor, Shifts, by_area
 
 #: For each model, sparse (estimates, coefficients) derivatives, in the posterior's coefficients.
 Slopes = dict[Fitted, Any]

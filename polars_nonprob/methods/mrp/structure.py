@@ -20,9 +20,10 @@ from polars_nonprob.data.layout import INTERCEPT, Columns
 from polars_nonprob.data.table import Chunk
 from polars_nonprob.errors import InputError, listing, warn
 from polars_nonprob.kernels.jit import Floats, Integers
-from polars_nonprob.methods.mrp.cells import Cells
+from polars_nonprob.methods.mrp import sparse_kernels as kernels
+from polars_nonprob.methods.mrp.cells import Cells, summed
 from polars_nonprob.methods.mrp.cholesky import Pattern
-from polars_nonprob.methods.mrp.design import Design, Grouping, Term, combined, radix
+from polars_nonprob.methods.mrp.design import Design, Grouping, Rows, Term, combined, radix
 from polars_nonprob.methods.mrp.notation import Varying
 from polars_nonprob.solve.rank import independent, require_levels
 from polars_nonprob.solve.solver import Solver
@@ -138,12 +139,14 @@ def _warn_of_new_levels(factor: Factor) -> None:
 
 def pattern_of(design: Design, cells: Cells) -> Pattern:
     """The pairs of coefficients that share a cell or a level."""
-    links = sparse.csr_array((design.size, design.size))
-    for rows, _ in cells:
+
+    def linked(rows: Rows) -> list[Any]:
         starts = np.arange(len(rows.column) + 1) * design.feeds.size
         entries = np.ones(rows.column.size, bool), rows.column.ravel(), starts
         x = sparse.csr_array(entries, (len(rows.column), design.size))
-        links = links + x.T.tocsr() @ x
+        return [x.T.tocsr() @ x]
+
+    (links,) = summed(linked(rows) for rows, _ in cells)
     own = design.mixing([np.ones((block.width, block.width)) for block in design.blocks])
     return Pattern.of(links + own, design.groups, design.fixed)
 
@@ -152,19 +155,16 @@ def require_variation(design: Design, cells: Cells, size: float) -> None:
     """Fail for a term whose SD the sample cannot tell from the fixed effects or the residuals."""
     family, predictor = design.family, design.family.regressed.start
     blocks = [block for block in design.blocks if block.predictor == predictor]
-    fixed, cross = (
-        design.regression(predictor),
-        sparse.csr_array((design.columns.width, design.size)),
-    )
-    squares, totals, units = np.zeros((3, design.size))
-    for rows, sums in cells:
-        weight = family.weight(sums)[:, None]
-        x = design.matrix(rows, np.sqrt(weight) * (np.arange(family.predictors) == predictor))
-        cross = cross + x[:, fixed].T.tocsr() @ x
+    fixed, (squares, totals, units) = design.regression(predictor), np.zeros((3, design.size))
+
+    def crossed(rows: Rows, weight: Floats) -> list[Any]:
         for power, total in enumerate((units, totals, squares)):
-            total += np.bincount(
-                rows.column.ravel(), (weight * rows.value**power).ravel(), total.size
-            )
+            kernels.scores(rows.column, rows.value**power, design.feeds, weight, total)
+        x = design.matrix(rows, np.sqrt(weight))
+        return [x[:, fixed].T.tocsr() @ x]
+
+    chosen = np.arange(family.predictors) == predictor
+    (cross,) = summed(crossed(rows, np.outer(family.weight(sums), chosen)) for rows, sums in cells)
     inverse = np.linalg.pinv(cross[:, fixed].toarray(), 1e-14, hermitian=True)
     for block in blocks:
         levels, term = np.count_nonzero(block.of(units)[:, 0]), block.term
