@@ -7,7 +7,9 @@ then given the mean and the standard error that the fit reports, on a scale that
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,7 +24,8 @@ from polars_nonprob.inference.design_variance import DesignVariance
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.solution import Solution
-from polars_nonprob.inference.statistics import Each
+from polars_nonprob.inference.statistics import Each, Estimation
+from polars_nonprob.inference.sums import Linearised
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.cells import adding
 from polars_nonprob.methods.mrp.dependence import alike, few, shared
@@ -76,30 +79,63 @@ def draws(asked: MultilevelOptions, count: int) -> Frame:
     return analysis.frame({"draw": pl.Int64, **by, **labels, "estimate": pl.Float64}, build)
 
 
+class _Group(NamedTuple):
+    """A target's responses, their model's family, and where the values that are drawn lie."""
+
+    responses: list[Response]
+    family: str
+    span: slice
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """The means, but for ordered levels the shares up to each, which move with one predictor."""
+
+    groups: list[_Group]
+
+    @property
+    def responses(self) -> Sequence[Response]:
+        return [y for group in self.groups for y in group.responses]
+
+    def __call__(self, estimation: Estimation) -> list[Linearised]:
+        estimation.prepare(self.responses)
+        found: list[Linearised] = []
+        for group in self.groups:
+            means = Each("mean", group.responses)(estimation)
+            found += accumulate(means) if group.family == "ordinal" else means
+        return found
+
+
 def _drawn(
-    asked: MultilevelOptions, estimates: DomainEstimates, groups: list[list[Response]], count: int
+    asked: MultilevelOptions, estimates: DomainEstimates, targets: list[list[Response]], count: int
 ) -> Floats:
-    """The (responses, domains, draws) values. The responses of a group are a target's levels."""
-    statistic = Each("mean", [y for group in groups for y in group])
+    """The (responses, domains, draws) values. The responses of a target are its levels."""
+    ends = list(accumulate(map(len, targets)))
+    statistic = _Drawn(
+        [
+            _Group(own, asked.family(estimates, own[0]), slice(end - len(own), end))
+            for own, end in zip(targets, ends, strict=True)
+        ]
+    )
     spread = asked.spread(estimates, statistic)
-    asked.review(estimates, statistic, spread, None)
-    scores = _scores(estimates, groups, spread, count)
-    ceiling, start = asked.ceiling(estimates), 0
-    for group in groups:
-        own = slice(start, start := start + len(group))
+    asked.review(estimates, statistic, spread)
+    values, ceiling = _scores(estimates, statistic, spread, count), asked.ceiling(estimates)
+    for responses, family, own in statistic.groups:
         mean, sd = spread.value[own, :, None], spread.se[own, :, None]
-        family = asked.family(estimates, group[0])
         if family == "gaussian":
-            scores[own] = mean + sd * scores[own]
+            values[own] = mean + sd * values[own]
         elif family == "poisson":
             width = np.sqrt(np.log1p(np.nan_to_num(sd / mean) ** 2))
-            scores[own] = mean * np.exp(width * scores[own] - width**2 / 2) + 0 * sd
+            values[own] = mean * np.exp(width * values[own] - width**2 / 2) + 0 * sd
         else:
             centre, width = _logit_normal(mean / ceiling, sd / ceiling)
-            shares = expit(centre + width * scores[own])
-            whole = shares.sum(axis=0) if isinstance(group[0], Indicator) else 1.0
-            scores[own] = ceiling * shares / whole
-    return scores
+            shares = expit(centre + width * values[own])
+            if family == "ordinal":
+                shares[-1] = 1 + 0 * shares[0]
+                shares = np.diff(np.sort(shares, axis=0), axis=0, prepend=0.0)
+            whole = shares.sum(axis=0) if isinstance(responses[0], Indicator) else 1.0
+            values[own] = ceiling * shares / whole
+    return values
 
 
 def _logit_normal(mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
@@ -117,11 +153,8 @@ def _logit_normal(mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
     return np.where(mean > 0.5, -centre, centre), width
 
 
-def _scores(
-    estimates: DomainEstimates, groups: list[list[Response]], spread: Spread, count: int
-) -> Floats:
+def _scores(estimates: DomainEstimates, statistic: _Drawn, spread: Spread, count: int) -> Floats:
     """Standard normal (responses, domains, draws) errors, with the estimates' correlations."""
-    statistic = Each("mean", [y for group in groups for y in group])
     quantities, design = statistic(estimates.full), estimates.view.design
     slopes = [next(iter(own.items())) for own in slopes_of(estimates, quantities, None)]
     models = list(dict.fromkeys(model for model, _ in slopes))
@@ -137,7 +170,7 @@ def _scores(
         for k, (model, vectors) in enumerate(slopes):
             found[k, :, start : start + step] = of_sample[k, :, None] * (vectors @ errors[model])
     if noise is not None:
-        own_units = _unit_errors(groups, spread.value, rng, count)
+        own_units = _unit_errors(statistic.groups, spread.value, rng, count)
         found += np.sqrt(over(noise, spread.variance, 0.0))[..., None] * own_units
     if design is not None:
         effects = [survey_effects(estimates, quantity, None) for quantity in quantities]
@@ -168,16 +201,20 @@ def _errors(
 
 
 def _unit_errors(
-    groups: list[list[Response]], means: Floats, rng: np.random.Generator, count: int
+    groups: list[_Group], means: Floats, rng: np.random.Generator, count: int
 ) -> Floats:
     """Standard normal errors of the domains' own units, of which one level's are another's loss."""
-    found, start = rng.standard_normal((*means.shape, count)), 0
-    for group in groups:
-        own = slice(start, start := start + len(group))
-        if len(group) > 1:
-            root = np.sqrt(means[own] / means[own].sum(axis=0))[..., None]
-            found[own] -= root * (root * found[own]).sum(axis=0)
-            found[own] /= np.sqrt(np.maximum(1 - root**2, 1e-15))
+    found = rng.standard_normal((*means.shape, count))
+    for responses, family, own in groups:
+        if len(responses) > 1:
+            ordered = family == "ordinal"
+            shares = np.abs(np.diff(means[own], axis=0, prepend=0.0)) if ordered else means[own]
+            shares = (shares / shares.sum(axis=0))[..., None]
+            errors = np.sqrt(shares) * found[own]
+            errors -= shares * errors.sum(axis=0)
+            if ordered:
+                errors, shares = errors.cumsum(axis=0), shares.cumsum(axis=0)
+            found[own] = errors / np.sqrt(np.maximum(shares * (1 - shares), 1e-15))
     return found
 
 

@@ -6,7 +6,7 @@ units, so twice the covariance of their residuals with the estimate is won back.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -63,11 +63,17 @@ def with_noise(
                 break
     if not added.any():
         return spread
+    numbers: dict[str, Any] = vars(widened(spread, added))
+    return NoisySpread(**numbers, noise=added)
+
+
+def widened(spread: Spread, added: Floats) -> Spread:
+    """A spread with more variance from the sample, and its replicates stretched to match."""
     stretch = np.sqrt(1 + over(added, spread.variance, 0.0))
     draws = None if spread.draws is None else spread.value + (spread.draws - spread.value) * stretch
-    changed = {"variance": spread.variance + added, "sample": spread.sample + added, "draws": draws}
-    numbers: dict[str, Any] = vars(spread) | changed
-    return NoisySpread(**numbers, noise=added)
+    return replace(
+        spread, variance=spread.variance + added, sample=spread.sample + added, draws=draws
+    )
 
 
 def _cluster_effect(estimates: DomainEstimates, statistic: Statistic) -> Floats | float:

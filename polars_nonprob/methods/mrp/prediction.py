@@ -212,7 +212,8 @@ class Predicted(Curve):
             return count if predictor.exposed else recipes.by_rows(count, rate)
         if family.name == "multinomial":
             return recipes.softmax_normal(eta, variance, self.scores)
-        sd = recipes.exp(recipes.log(recipes.clip(variance[0], 1e-300, 1e300)) * 0.5)
         odds = [eta[0], *(eta[0] - cut for cut in eta[1:])]
         steps = zip(odds, np.diff(self.scores), strict=True)
-        return recipes.add(self.scores[0], *(recipes.logistic_normal(x, sd) * d for x, d in steps))
+        return recipes.add(
+            self.scores[0], *(recipes.logistic_mean(x, variance[0]) * d for x, d in steps)
+        )

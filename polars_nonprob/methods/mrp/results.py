@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.errors import warn
+from polars_nonprob.inference.degrees import over
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.limits import student
@@ -56,12 +57,10 @@ class MultilevelOptions(EstimateOptions):
         given = estimates.full.pop_size
         return estimates.solution.data.size["reference"] / given if given else 1.0
 
-    def review(
-        self, estimates: DomainEstimates, statistic: Statistic, spread: Spread, pairs: Pairs | None
-    ) -> None:
+    def review(self, estimates: DomainEstimates, statistic: Statistic, spread: Spread) -> None:
         """Warn as `estimated` does."""
         review_domains(estimates, statistic.responses, spread.se)
-        self._review_modes(estimates, statistic, spread, pairs)
+        self._review_modes(estimates, statistic, spread, None)
 
     def _review_modes(
         self, estimates: DomainEstimates, statistic: Statistic, spread: Spread, pairs: Pairs | None
@@ -72,7 +71,7 @@ class MultilevelOptions(EstimateOptions):
             statistic = Each("mean", statistic.responses)
         each = slopes_of(estimates, statistic(estimates.full), pairs)
         bias = np.abs([sum(d @ m.posterior.plug_in_bias for m, d in own.items()) for own in each])
-        ratio = np.nan_to_num(bias / spread.se, posinf=0.0)
+        ratio = np.where(bias > 1e-9 * np.abs(spread.value), over(bias, spread.se, 0.0), 0.0)
         if ratio.max() > _HARMFUL:
             warn(
                 "plug_in_bias",

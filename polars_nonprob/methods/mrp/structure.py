@@ -107,7 +107,7 @@ def _terms(solver: Solver, given: Varying, grouping: Grouping) -> list[Term]:
             f"In {given}, {listing(flat)} is constant or collinear in the sample, so it has no "
             "slope that could vary. Leave it out of that term."
         )
-    if given.correlated:
+    if given.correlated and layout.width > 1:
         if layout.width > _MOST_CORRELATED:
             raise InputError(
                 f"{given} has {layout.width:,} correlated effects in each level, and may have "

@@ -19,8 +19,9 @@ from polars_nonprob.inference.sandwich import LEAST_CORRECTION, Pairs, Parts
 from polars_nonprob.inference.statistics import Each, Shares, Statistic
 from polars_nonprob.inference.variance import Analytic, NoVariance, Variance
 from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.methods.mrp.curvature import of_curvature
 from polars_nonprob.methods.mrp.dependence import correlations, of_clusters
-from polars_nonprob.methods.mrp.noise import with_noise
+from polars_nonprob.methods.mrp.noise import widened, with_noise
 from polars_nonprob.methods.mrp.slopes import Slopes, is_shifted, slopes_of, survey_effects
 from polars_nonprob.options.variance import Resampling, VarianceMethod, corrects
 
@@ -87,7 +88,7 @@ class MultilevelResampled(Resampled):
     def spread(
         self, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None = None
     ) -> Spread:
-        return _finished(partial(_widened, super().spread), True, estimates, statistic, pairs)
+        return _finished(partial(_completed, super().spread), True, estimates, statistic, pairs)
 
 
 def multilevel_variance(method: VarianceMethod) -> Variance:
@@ -107,6 +108,8 @@ def _finished(
     """A share that is scaled to sum to 1 keeps the variance that its own model gives it."""
     plain = Each("mean", statistic.responses) if isinstance(statistic, Shares) else statistic
     own = spread(estimates, plain, pairs)
+    if (bent := np.array([of_curvature(estimates, q) for q in plain(estimates.full)])).any():
+        own = widened(own, bent if pairs is None else bent[:, pairs.left] + bent[:, pairs.right])
     own = with_noise(estimates, plain, pairs, own) if noisy else own
     if plain is statistic:
         return own
@@ -115,13 +118,10 @@ def _finished(
     return replace(own, value=value, draws=draws)
 
 
-def _widened(
+def _completed(
     spread: _Spreading, estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None
 ) -> Spread:
     found, sampling = spread(estimates, statistic, pairs), estimates.solution.data.sampling
     each = slopes_of(estimates, statistic(estimates.full), pairs)
-    sample = found.sample + [of_models(own, estimates.view, sampling, missed=True) for own in each]
-    variance, draws = sample + found.reference, found.draws
-    if draws is not None:
-        draws = found.value + (draws - found.value) * np.sqrt(over(variance, found.variance, 1.0))
-    return replace(found, variance=variance, sample=sample, draws=draws)
+    missed = [of_models(own, estimates.view, sampling, missed=True) for own in each]
+    return widened(found, np.array(missed))

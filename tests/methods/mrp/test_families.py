@@ -30,7 +30,8 @@ def test_slopes_counts_and_grades_against_lme4_and_ordinal(r):
         f"""library(lme4)
         show <- function(beta, m) with(VarCorr(m), c(beta, sqrt(diag(area)), sqrt(age),
           cov2cor(area)[2], ranef(m)$area["a03", ]))
-        glm <- function(f, family) glmer(f, sample, family, glmerControl("bobyqa", tolPwrss = 1e-12))
+        control <- glmerControl("bobyqa", tolPwrss = 1e-12, calc.derivs = FALSE)
+        glm <- function(f, family) glmer(f, sample, family, control)
         fits <- list(lmer(y ~ {model}, sample, control = lmerControl("bobyqa")),
           glm(yes ~ {model}, binomial), glm(visits ~ offset(log(months)) + {model}, poisson))
         found <- lapply(fits, function(m) show(fixef(m), m))
@@ -59,7 +60,7 @@ def test_the_multinomial_against_a_dense_laplace_approximation():
     counts, size = cells.select(PARTIES).to_numpy(), 4 + 3 * AREAS
 
     def matrix(frame):
-        """(rows, parties, coefficients): two fixed effects for each later party, then the areas'."""
+        """(rows, parties, coefficients): two fixed effects a later party, then the areas'."""
         area, x = frame["area"].str.slice(1).cast(int).to_numpy(), np.zeros((frame.height, 3, size))
         for k in range(3):
             x[np.arange(frame.height), k, 4 + k * AREAS + area] = 1

@@ -50,18 +50,16 @@ def test_areas_meet_their_results_and_subgroups_stay_uncertain(family):
     assert (resampled / subgroups).mean() == pytest.approx(1, abs=0.25)
 
 
+def gap(shift, eta, weight, share):
+    return np.average(expit(eta + shift), weights=weight) - share
+
+
 def shifted(rows, weight):
     """Each sex's share, after a shift by root finding."""
     eta, p = logit(rows["yes"].to_numpy()), np.zeros(rows.height)
-    for name, share in ONE.rows():
+    for name, share in ONE[:-1].rows():
         own = (rows["area"] == name).to_numpy()
-        root = brentq(
-            lambda d: np.average(expit(eta[own] + d), weights=weight[own]) - share,
-            -9,
-            9,
-            xtol=1e-14,
-        )  # noqa: B023
-        p[own] = expit(eta[own] + root)
+        p[own] = expit(eta[own] + brentq(gap, -9, 9, (eta[own], weight[own], share), 1e-14))
     return np.average(p, weights=weight * rows["sex"].to_numpy())
 
 
