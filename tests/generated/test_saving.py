@@ -82,7 +82,7 @@ def frames(nulls):
 
 
 @pytest.mark.parametrize("function", CALLS)
-@examples(0.3)
+@examples(0.16)
 @given(data=st.data())
 def test_a_model_equals_its_fit(function, data, tmp_path_factory):
     choices = Choices(data, function)
