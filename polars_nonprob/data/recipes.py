@@ -101,11 +101,6 @@ def exp(x: Operand) -> Recipe:
     return _step("exp", x)
 
 
-def log(x: Operand) -> Recipe:
-    """The natural logarithm."""
-    return _step("log", x)
-
-
 def clip(x: Operand, lower: Operand, upper: Operand) -> Recipe:
     """x, cut at two limits."""
     return _step("clip", x, lower, upper)

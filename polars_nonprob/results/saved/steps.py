@@ -122,7 +122,6 @@ OPERATIONS = {
     "subtract": _Operation(np.subtract, 2),
     "divide": _Operation(np.divide, 2),
     "exp": _Operation(np.exp, 1),
-    "log": _Operation(np.log, 1),
     "clip": _Operation(np.clip, 3),
     "at_most": _Operation(lambda x, limit: (x <= limit) * 1.0, 2),
     "is_null": _Operation(lambda x: np.isnan(x) * 1.0, 1),

@@ -62,8 +62,8 @@ def test_the_catalogue(name, tmp_path):
             fit.save(tmp_path / "model")
         assert not list(tmp_path.iterdir())
         return
-    # The mean over draws is a product of matrices in the fit, whose last bit is BLAS's.
-    same = nearly if name == "two_arm" else assert_exact
+    # These fits add their terms in another order, as products of matrices.
+    same = nearly if CATALOGUE[name].function in (pn.two_arm, pn.mrp) else assert_exact
     assert_round_trip(fit, case.sample, case.rows, tmp_path, CATALOGUE[name].results(), same)
 
 
@@ -119,17 +119,20 @@ def test_the_options(name, options, tmp_path):
 def test_multilevel_models(options, tmp_path):
     case = make_case("mrp")
     fit, gives = case.fit(**options), CATALOGUE["mrp"].results()
-    assert_round_trip(fit, case.sample, case.rows, tmp_path, gives, assert_same)
+    assert_round_trip(fit, case.sample, case.rows, tmp_path, gives, nearly)
 
 
 @pytest.mark.parametrize("family", ["multinomial", "ordinal"])
 def test_the_share_of_each_level(world, family, tmp_path):
-    levels = ["left", "middle", "other", "right"]
-    sample = world.sample.with_columns(pl.col("party").cast(pl.Enum(levels))).filter(z < 2)
-    sample = sample.filter(pl.col("area") != "east")
-    fit = pn.mrp(sample, "party", outcome="x + (1 | area)", reference=world.survey, family=family)
-    shares = reloaded(fit, tmp_path).predict(world.rows, name="p")
-    assert_same(shares, fit.predict(world.rows, name="p"), 1e-12)
+    levels, band = ["left", "middle", "other", "right"], (x * 2).floor().clip(-3, 3).alias("band")
+    sample = world.sample.with_columns(pl.col("party").cast(pl.Enum(levels))).with_columns(band)
+    rows = world.rows.with_columns(band)
+    # A band without rows averages over its effect.
+    sample, survey = sample.filter(pl.col("band") != 0), world.design(rows)
+    fit = pn.mrp(sample, "party", outcome="g + (1 | band)", reference=survey, family=family)
+    assert fit.coefficients().filter(model="sd")["estimate"].max() > 0.2
+    shares = reloaded(fit, tmp_path).predict(rows, name="p")
+    assert_same(shares, fit.predict(rows, name="p"), 1e-12)
     assert_same(shares, fit.imputed("p"), 1e-12)
     assert shares.columns[-4:] == [f"p[{level}]" for level in levels]
     means = np.average(shares[:, -4:].to_numpy(), 0, world.rows["d"].to_numpy())
