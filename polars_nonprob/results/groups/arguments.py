@@ -25,9 +25,9 @@ from polars_nonprob.options import checks
 from polars_nonprob.options.common import Within
 from polars_nonprob.results.groups import are_references
 from polars_nonprob.results.groups.dicts import ByGroup
-from polars_nonprob.results.groups.held import Divided, Held, key_columns, stand_in
+from polars_nonprob.results.groups.held import Divided, Held, key_columns, review_shared, stand_in
 from polars_nonprob.results.groups.keys import Keys
-from polars_nonprob.results.groups.totals import SplitTotals, columns_of, made_like
+from polars_nonprob.results.groups.totals import SplitTotals, columns_of, key_names, made_like
 
 _LONG = {"variable": pl.String(), "level": pl.String(), "total": pl.Float64()}
 
@@ -80,6 +80,7 @@ class Call:
     ) -> None:
         """`states` are those of the frames of an earlier copy."""
         self.frames, self._states = list[Held](), states
+        self._unions: dict[Any, pl.LazyFrame] = {}
         self.notices: list[Notice] = []
         self._known: dict[int, tuple[Any, Argument]] = {}
         self._divided: dict[tuple[int, bool], Divided] = {}
@@ -161,14 +162,14 @@ class Call:
     def _rows(self, given: Survey | Population, splitting: bool) -> Argument:
         held = self._held(given.frame, "reference")
         if not (splitting and key_columns(self.variables, held)):
-            self._review_shared(list(held.schema) if splitting else [])
+            review_shared(self.variables, list(held.schema) if splitting else [])
 
             def shared(keys: Keys) -> Callable[[int], Any]:
                 whole = _with_frame(given, held.frame, Shared())
                 return lambda group: whole
 
             return Argument(_with_frame(given, held.stand_in), shared)
-        self._review_shared(list(held.schema))
+        review_shared(self.variables, list(held.schema))
         if getattr(given, "size", None) is not None:
             raise _one_size("The survey's size=", "Give reference= a dict of surveys by group")
 
@@ -190,11 +191,13 @@ class Call:
         return Argument(_with_frame(given, held.stand_in), bind, True)
 
     def _totals(self, given: Totals, splitting: bool, entry: bool) -> Argument:
-        self.notices += given._notices
+        self.notices += () if entry else given._notices
         lazy = {id(p): self._held(p, "totals") for p in given._given if isinstance(p, pl.LazyFrame)}
-        listed = columns_of(given, self.names) if splitting else []
-        self._review_shared(listed)
-        split = bool(set(listed) & set(self.names))
+        roots = [variable.roots[0] for variable in self.variables if variable.plain]
+        listed = columns_of(given, [*self.names, *roots]) if splitting else []
+        names = key_names(self.variables, listed)
+        review_shared(self.variables, listed)
+        split = bool(set(listed) & set(names))
         if split and given.given_size is not None:
             raise _one_size("The totals' size=", "Leave it out, and give pop_size= a dict by group")
 
@@ -203,23 +206,19 @@ class Call:
                 forms.kept_part(lazy[id(p)].frame) if id(p) in lazy else p for p in given._given
             ]
             if split:
-                return SplitTotals(given, parts, keys).of_group
+                return SplitTotals(given, parts, keys, names).of_group
             whole = made_like(given, [forms.read(parts)], given.given_size) if lazy else given
-            return lambda group: whole
+
+            def of_group(group: int) -> Totals:
+                for notice in given._notices if entry else ():
+                    warn(*notice)
+                return whole
+
+            return of_group
 
         if lazy or split or entry:
             return Argument(made_like(given, stand_in(_LONG), None), bind, split)
         return Argument(given, bind)
-
-    def _review_shared(self, columns: Sequence[str]) -> None:
-        for name in (name for name in self.names if name not in columns):
-            folded = name.casefold().strip()
-            for other in (other for other in columns if other.casefold().strip() == folded):
-                warn(
-                    "shared_reference",
-                    f"The reference has a column {other!r} but none called {name!r}, so it is not "
-                    "split by it. Rename that column to split the reference, or drop it.",
-                )
 
     def _by_group(self, name: str, given: Mapping[Any, Any]) -> Argument:
         listed = ByGroup(name, given, self.names)
@@ -230,7 +229,14 @@ class Call:
             entry_of, bound = listed.bind(keys), [entry.bind(keys) for entry in entries]
             return lambda group: bound[entry_of(group)](group)
 
-        return Argument(entries[0].stand_in, bind, True)
+        first = entries[0].stand_in
+        if isinstance(first, Survey | Population):
+            # An entry that lacks a column of the others fails by itself.
+            schemas = [self._held(entry.frame, "reference").schema for entry in given.values()]
+            union = {name: dtype for schema in schemas for name, dtype in schema.items()}
+            columns = tuple({**union, **schemas[0]}.items())
+            first = _with_frame(first, self._unions.setdefault(columns, stand_in(dict(columns))))
+        return Argument(first, bind, True)
 
     def _frame(self, name: str, held: Held) -> Argument:
         """Any other frame. A group gets its rows without the keys, or else no `start`."""

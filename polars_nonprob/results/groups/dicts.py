@@ -24,7 +24,10 @@ class ByGroup:
             for size in given.values():
                 checks.between("pop_size", size, 0)
         elif len(kinds := {type(entry).__name__ for entry in given.values()}) > 1:
-            raise OptionError(f"{name} by group must be of one kind, not {listing(sorted(kinds))}.")
+            raise OptionError(
+                f"{name} by group must be of one kind, not {listing(sorted(kinds))}. Fit the "
+                "groups of each kind in a call of their own, and concatenate the results."
+            )
         self._name, self._listed = name, [k if isinstance(k, tuple) else (k,) for k in given]
         if {len(key) for key in self._listed} not in ({1}, {len(columns)}):
             raise OptionError(
@@ -44,7 +47,8 @@ class ByGroup:
             if (rows := split.rows(group)).size > 1:
                 raise InputError(f"The dict in {self._name}= has this group twice. Keep one entry.")
             if not rows.size:
-                raise keys.lacking(f"The dict in {self._name}= has", group, columns)
+                order = ", whose tuples follow the order of over=," * (len(columns) > 1)
+                raise keys.lacking(f"The dict in {self._name}={order} has", group, columns)
             return int(rows[0])
 
         return entry_of

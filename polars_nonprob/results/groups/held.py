@@ -24,7 +24,7 @@ from polars_nonprob.data.variables import (
     side_by_side,
     unreadable,
 )
-from polars_nonprob.errors import InputError, OptionError
+from polars_nonprob.errors import InputError, OptionError, listing, warn
 from polars_nonprob.results.groups.keys import Coded, Keys, Split
 
 # Rows on disk are sorted by group in blocks of this size, so that a group has few pieces.
@@ -172,6 +172,28 @@ def key_columns(variables: Sequence[Variable], held: Held) -> dict[int, pl.Expr]
         elif variable.name in held.schema:
             found[position] = column(variable.name)
     return found
+
+
+def review_shared(variables: Sequence[Variable], columns: Sequence[str]) -> None:
+    """Point out a key that a reference with these columns nearly has, but is not split by."""
+    for variable in variables:
+        lacking = [root for root in variable.roots if root not in columns]
+        if variable.name in columns or not lacking:
+            continue
+        if len(lacking) < len(variable.roots):
+            raise OptionError(
+                f"over= computes {variable.name!r} from {listing(variable.roots)}, and the "
+                f"reference has all but {listing(lacking)}. To split it by the rest, give over= "
+                "a list of the columns. To share it, add the key to the sample as a column."
+            )
+        for name in dict.fromkeys([variable.name, *lacking]):
+            folded = name.casefold().strip()
+            for other in (other for other in columns if other.casefold().strip() == folded):
+                warn(
+                    "shared_reference",
+                    f"The reference has a column {other!r} but none called {name!r}, so it is not "
+                    "split by it. Rename that column to split the reference, or drop it.",
+                )
 
 
 class Divided:

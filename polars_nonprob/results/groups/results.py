@@ -17,7 +17,7 @@ from polars_nonprob.results.groups.held import Held, taken
 from polars_nonprob.results.groups.keys import Split
 
 #: Columns that say what a row is of. A group that failed has the other groups' values in them.
-_LABELS = ("target", "numerator", "denominator", "quantile", "question")
+_LABELS = ("target", "numerator", "denominator", "quantile")
 #: Gives a frame or a `Failure` for each group.
 Parts = Callable[[], Sequence[Any]]
 

@@ -11,8 +11,25 @@ import polars as pl
 from polars_nonprob.data import forms
 from polars_nonprob.data.forms import Cross, Long, Margin
 from polars_nonprob.data.references import TOLERATED, Totals, share_unit
+from polars_nonprob.data.variables import Variable
 from polars_nonprob.errors import InputError, OptionError, listing
 from polars_nonprob.results.groups.keys import Coded, Keys
+
+
+def key_names(variables: Sequence[Variable], listed: Sequence[str]) -> list[str]:
+    """What totals with these variables call each key. No expression can be computed on them."""
+    names = []
+    for variable in variables:
+        roots = [root for root in variable.roots if root in listed]
+        named = variable.name in listed and variable.name not in variable.roots
+        if roots and not (variable.plain or named):
+            raise OptionError(
+                f"over= computes {variable.name!r} from {listing(roots)}, which the totals are "
+                "listed by, and totals are not computed on. Name the column itself in over=, or "
+                "give reference= a dict of Totals by group."
+            )
+        names.append(roots[0] if roots and variable.plain else variable.name)
+    return names
 
 
 def columns_of(totals: Totals, keys: Sequence[str]) -> list[str]:
@@ -131,9 +148,11 @@ def _are_shares(total: float) -> bool:
 class SplitTotals:
     """Totals whose margins are crossed with the keys, or whose long frame has their columns."""
 
-    def __init__(self, totals: Totals, parts: Sequence[Any], keys: Keys) -> None:
-        """`parts` are those of `totals`, with lazy ones collected."""
-        self._totals, names = totals, [variable.name for variable in keys.variables]
+    def __init__(
+        self, totals: Totals, parts: Sequence[Any], keys: Keys, names: Sequence[str]
+    ) -> None:
+        """`parts` are those of `totals`, with lazy ones collected. `names` are the keys' in them."""
+        self._totals = totals
         self._frames, plain = list[_LongFrame](), []
         for part in parts:
             if isinstance(part, Long) and set(part.further) & set(names):
@@ -180,8 +199,8 @@ class SplitTotals:
             if len({found.joint for found in alike}) != 1:
                 raise OptionError(
                     f"It is unclear whether {number.name!r} has each group's own mean, or its part "
-                    "of the whole mean, as it would without over=. Give reference= a dict of Totals "
-                    "by group, each with its own mean."
+                    "of the whole mean, as it would without over=. Give reference= a dict of "
+                    "Totals by group, each with its own mean."
                 )
             if alike[0].joint:
                 self._wholes[number] = alike[0]

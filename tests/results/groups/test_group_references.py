@@ -339,3 +339,36 @@ def test_a_number_by_group_among_shares(poll, means):
 def test_means_that_may_be_of_the_whole_are_refused(poll, means):
     with pytest.raises(pn.OptionError, match="dict of Totals by group"):
         pn.calibrate(poll, on="score", reference=pn.Totals.from_means(means), over="wave").weights()
+
+
+@pytest.mark.parametrize("form", ["long", "lazy long", "frames"])
+def test_an_alias_still_splits_the_totals(poll, totals_apart, form):
+    totals = FORMS[form]()[0]
+    found = rake(poll, totals, over=pl.col("wave").alias("round")).total()
+    assert_same(found.rename({"round": "wave"}), totals_apart, 1e-7)
+    for computed in (3 - pl.col("wave")).name.keep(), (pl.col("wave") * 2).alias("twice"):
+        with pytest.raises(pn.OptionError, match="totals are not computed on"):
+            rake(poll, totals, over=computed)
+
+
+def test_an_expression_is_not_shared_in_silence(waves):
+    sample, rows = waves
+    cell, survey = pl.concat_str("flag", "wave").alias("cell"), World.design(rows.drop("wave"))
+    with pytest.raises(pn.OptionError, match="all but 'wave'"):
+        ipw(sample, survey, over=cell)
+    assert "shared" in repr(ipw(sample.with_columns(cell), survey, over="cell"))
+    assert "split" in repr(ipw(sample, survey, over=["flag", "wave"]))
+    with pytest.warns(pn.NonprobWarning, match="'Wave' but none called 'wave'"):
+        ipw(sample, World.design(rows.rename({"wave": "Wave"})), over=pl.col("wave").alias("k"))
+
+
+def test_the_faults_of_an_entry_are_its_groups(waves, poll):
+    sample, rows = waves
+    fit = ipw(sample, {1: World.design(rows.drop("x")), 2: World.design(rows)}, on_failure="null")
+    with pytest.warns(pn.NonprobWarning, match="wave=1: The reference has no column 'x'"):
+        table = fit.table("party")
+    assert "wave=2" in str(pn.wide(table)) and pn.wide(table)._repr_html_()
+    with pytest.warns(pn.NonprobWarning, match="sum to 1"):
+        unsized = pn.Totals(SHARES)
+    fit = rake(poll, {1: pn.Totals.from_shares(SHARES), 2: unsized, 3: unsized})
+    assert fit.warnings().select("wave", "kind").rows() == [(2, "unknown_size")]
