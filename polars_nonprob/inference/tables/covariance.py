@@ -20,7 +20,7 @@ from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.statistics import Estimation, Statistic
 from polars_nonprob.inference.sums import Linearised
 from polars_nonprob.inference.variance import Analytic, Variance
-from polars_nonprob.kernels.jit import Floats, Mask
+from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.models.curves import Response
 
 _PAIRS_AT_ONCE = 20_000
@@ -115,7 +115,7 @@ def quadratic(estimates: DomainEstimates, variance: Variance, statistic: Statist
         replicated = variance.replicated(estimates, statistic)
         deviations = replicated.values - value.ravel()
         seen, deviations = np.isfinite(deviations) * 1.0, np.nan_to_num(deviations)
-        found = np.zeros((value.size, value.size))
+        found: Floats = np.zeros((value.size, value.size))
         for source in dict.fromkeys(replicated.plan.sources):
             own = np.array(replicated.plan.sources) == source
             # The replicates that are left stand in for missing ones.
@@ -144,7 +144,7 @@ def quadratic(estimates: DomainEstimates, variance: Variance, statistic: Statist
         unit = over(np.ones_like(own), np.sqrt(own), 0.0)
         twos, everywhere = list(combinations(range(values), 2)), np.arange(domains)
 
-        def fill(a: int, left: Mask, b: int, right: Mask, of_difference: Floats) -> None:
+        def fill(a: int, left: Integers, b: int, right: Integers, of_difference: Floats) -> None:
             covariance = (1 - of_difference / 2) * np.sqrt(own[a, left] * own[b, right])
             more[a, left, b, right] = more[b, right, a, left] = covariance
 

@@ -189,7 +189,7 @@ class Regressed:
         solver = solution.solver
         block = self._block(solver, view.tables)
         root, value = solver.roots[block.equations], (block.theta @ self.matrix.T)[0]
-        infinite = self.matrix[:, root.drifting[0]].any(axis=1)
+        infinite = np.count_nonzero(self.matrix[:, root.drifting[0]], axis=1) > 0
         value = np.where(infinite, np.nan, value)
 
         def parts(corrected: bool) -> Parts:

@@ -66,7 +66,10 @@ class Item:
 
 def given(factors: Sequence[Factor], chunk: Chunk) -> Integers:
     """In how many of some factors each row has a value."""
-    return sum((chunk[f] < len(f.labels) for f in factors), np.zeros(chunk.size, np.int64))
+    found = np.zeros(chunk.size, np.int64)
+    for factor in factors:
+        found += chunk[factor] < len(factor.labels)
+    return found
 
 
 class Base(NamedTuple):
@@ -175,4 +178,4 @@ class Sheet:
         """The same tables, cut into sheets of about `most` answers."""
         part = (self.first[:-1] + np.arange(len(self.items))) // max(most, 1)
         for k in np.unique(part):
-            yield replace(self, items=[self.items[q] for q in np.flatnonzero(part == k)])
+            yield replace(self, items=[self.items[q] for q in np.flatnonzero(part == k).tolist()])

@@ -59,8 +59,8 @@ def by_cell(sheet: Sheet, chunk: Chunk, entries: list[Entry], width: int) -> Flo
     columns, codes, values = sheet.read(chunk, rows)
     out = np.zeros((sheet.banner.size, sheet.item.size + len(sheet.items), width))
     runs = np.append(np.flatnonzero(starts), rows.size)
-    at, x = (np.ascontiguousarray(a.take(rows, axis=1).T) for a in (at, x))
-    add_by_cell(runs, columns, codes, sheet.first, sheet.number, values, at, x, out)
+    places, amounts = at.take(rows, axis=1).T.copy(), x.take(rows, axis=1).T.copy()
+    add_by_cell(runs, columns, codes, sheet.first, sheet.number, values, places, amounts, out)
     return out
 
 

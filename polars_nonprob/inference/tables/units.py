@@ -53,19 +53,20 @@ class Units(NamedTuple):
     weights: Floats
     scores: Any
 
-    def arguments(self, sheet: Sheet, effects: Effects) -> tuple[Any, ...]:
-        """What both kernels start with."""
+    def arguments(self, sheet: Sheet, effects: Effects, *further: Any) -> tuple[Any, ...]:
+        """What both kernels start with, and then their own."""
         columns, codes, values = self.rows
         scores = self.scores.indptr.astype(np.int64), self.scores.indices.astype(np.int64)
         rows = columns, codes, sheet.first, sheet.number, values, self.weights
-        return self.starts, *rows, *map(np.ascontiguousarray, effects), *scores, self.scores.data
+        direct = map(np.ascontiguousarray, effects)
+        return self.starts, *rows, *direct, *scores, self.scores.data, *further
 
     def tallies(
         self, sheet: Sheet, effects: Effects, tallying: Tallying, alike: Floats, kept: Floats
     ) -> Floats:
         """The (columns, answers, 6) sums of `add_tallies`."""
         out, further = np.zeros((*effects.centre.shape, 6)), map(np.ascontiguousarray, tallying)
-        add_tallies(*self.arguments(sheet, effects), alike, kept, *further, _LEAST_KEPT, out)
+        add_tallies(*self.arguments(sheet, effects, alike, kept, *further, _LEAST_KEPT, out))
         return out
 
     def totals(self, sheet: Sheet, effects: Effects, stratum: Integers, strata: int) -> ClusterSums:
@@ -78,7 +79,7 @@ class Units(NamedTuple):
             np.zeros((columns, answers, self.scores.shape[1])),
             np.zeros((columns, len(sheet.items), strata, 6)),
         )
-        add_clusters(*self.arguments(sheet, effects), stratum, place, *out)
+        add_clusters(*self.arguments(sheet, effects, stratum, place, *out))
         if np.prod(self.scores.shape) > _MOST_DENSE:
             return ClusterSums(*out, (self.scores.T @ self.scores).toarray())
         dense = self.scores.toarray()

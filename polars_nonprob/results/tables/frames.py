@@ -120,7 +120,9 @@ class _Request:
             None if v is None else reading.banner_of(view, v, self._sides(v, own))
             for v, own in zip(variables, modelled, strict=True)
         ]
-        base = self.base and reading.base_from(view, self.base, self._sides(self.base, modelled[0]))
+        base = None
+        if self.base is not None:
+            base = reading.base_from(view, self.base, self._sides(self.base, modelled[0]))
         found: dict[int, Tabulated] = {}
         if weighted := [k for k, own in enumerate(modelled) if not own]:
             sheet = Sheet(items, [banners[k] for k in weighted], base)

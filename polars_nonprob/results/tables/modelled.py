@@ -23,7 +23,7 @@ from polars_nonprob.inference.statistics import Each, Shares, Statistic
 from polars_nonprob.inference.tables.sheet import Base, Item
 from polars_nonprob.inference.tables.tabulation import Tabulated, higher
 from polars_nonprob.kernels.jit import Floats, Integers
-from polars_nonprob.models.curves import Indicator
+from polars_nonprob.models.curves import Indicator, Response
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.estimates.frames import EstimateOptions
 from polars_nonprob.results.estimates.shares import review_shares
@@ -108,8 +108,8 @@ class Modelled:
         statistic, answer = self._statistic(item, estimates)
         responses, names = statistic.responses, [y.name for y in statistic.responses]
         rows = asked.estimated(estimates, names, statistic, np.zeros(0))
-        if isinstance(responses[0], Number):
-            review_shares(self.analysis, responses[:1], rows.spread.value[:, domain], "mean")
+        if isinstance(number := responses[0], Number):
+            review_shares(self.analysis, [number], rows.spread.value[:, domain], "mean")
         shown = np.flatnonzero(answer >= 0)
         numbers = rows.spread.value, rows.spread.se, *rows.bounds
         outputs = found.estimate, found.se, found.lower, found.upper
@@ -124,7 +124,7 @@ class Modelled:
         ):
             out[column] = nobody[:, None]
             out[np.ix_(column, answer[shown])] = own[np.ix_(shown, domain)].T
-        p = self._p_values(estimates, [responses[k] for k in shown], domain, column)
+        p = self._p_values(estimates, [responses[k] for k in shown.tolist()], domain, column)
         by_answer = np.full((len(p), len(item.answers)), np.nan)
         by_answer[:, answer[shown]] = p
         return replace(found, higher=higher(found.estimate, by_answer, self.level, self.adjust))
@@ -144,7 +144,7 @@ class Modelled:
     def _p_values(
         self,
         estimates: DomainEstimates,
-        responses: Sequence[Indicator | Number],
+        responses: Sequence[Response],
         domain: Integers,
         column: Integers,
     ) -> Floats:

@@ -269,7 +269,7 @@ class Wide:
             keys = {name: label(value) for name, value in block.group.items()}
             keys["question"] = block.question
             if any(column.letter for column in block.columns):
-                letters = (column.letter for column in block.columns)
+                letters = (column.letter or "" for column in block.columns)
                 rows.append(keys | {"answer": "Letter"} | dict(zip(names, letters, strict=True)))
             for answer, cells in _lines(block, self.decimals):
                 texts = (" ".join(cell).rstrip() for cell in cells)
