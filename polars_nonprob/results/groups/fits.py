@@ -124,7 +124,7 @@ class Groups:
             members, fits = [], self._kept.get("fits")
             for group in range(self.found.count):
                 own, notices = attempt(partial(arguments, group))
-                members.append(Member(group, self.call.function, own))
+                members.append(Member(group, self.labels[group], self.call.function, own))
                 if fits and fits[group] is not None:
                     members[-1].fit, members[-1].solved = fits[group], True
                 elif notices:
@@ -162,7 +162,7 @@ class Groups:
             else:
                 outcomes, count = [], len(members)
                 bar = progress_bar(self.progress, "Fitting the groups", "group", count)
-                with stage("Fitting the groups"), bar as advance:
+                with stage("Working through the groups"), bar as advance:
                     for outcome in self._outcomes(work, count):
                         outcomes.append(outcome)
                         advance(1)

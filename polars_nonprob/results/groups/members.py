@@ -20,6 +20,7 @@ from polars_nonprob.errors import (
     Notice,
     OptionError,
     gathering,
+    stage,
 )
 from polars_nonprob.options.config import settings
 
@@ -66,6 +67,7 @@ class Member:
     """One group's call, and its fit once that is made."""
 
     number: int
+    label: str
     function: Callable[..., Any]
     arguments: dict[str, Any] | Failure
     fit: Any = None
@@ -79,6 +81,10 @@ class Member:
 
     def run(self, work: Work) -> Outcome:
         """Solve the fit unless that is done, and apply `work` to it."""
+        with stage(f"The group {self.label}"):
+            return self._run(work)
+
+    def _run(self, work: Work) -> Outcome:
         if isinstance(self.arguments, Failure):
             return Outcome(self.arguments, ())
         fit, first = self.fit, tuple[Notice, ...]()
@@ -154,7 +160,7 @@ class Remote:
         for start in range(0, len(members), size):
             known: dict[int, Any] = {}
             own = [
-                Member(m.number, m.function, _portable(m.arguments, known))
+                Member(m.number, m.label, m.function, _portable(m.arguments, known))
                 for m in members[start : start + size]
             ]
             self._futures += run_tasks(client, _settle, [_Batch(own)])

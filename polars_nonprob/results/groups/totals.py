@@ -151,7 +151,7 @@ class SplitTotals:
     def __init__(
         self, totals: Totals, parts: Sequence[Any], keys: Keys, names: Sequence[str]
     ) -> None:
-        """`parts` are those of `totals`, with lazy ones collected. `names` are the keys' in them."""
+        """`parts` are those of `totals`, collected, and `names` what they call the keys."""
         self._totals = totals
         self._frames, plain = list[_LongFrame](), []
         for part in parts:

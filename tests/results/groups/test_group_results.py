@@ -301,7 +301,6 @@ def test_charts_have_the_groups(fit, apart):
         fit.plot.replicates()
 
 
-@pytest.mark.skipif(not hasattr(pn.MrpFit, "draws"), reason="no draws")
 @pytest.mark.filterwarnings("ignore::polars_nonprob.NonprobWarning")
 def test_the_draws_of_two_groups_are_independent(waves):
     options = {"outcome": "x", "varying": "area", "reference": World.design(waves[1].drop("wave"))}
