@@ -120,7 +120,7 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
         )
     (amount,) = chosen
     keys = _filled(block.rows, labels)
-    split = _variable_column(names, keys)
+    split = _variable_column(names, keys, [row.cells.get(amount, "") for row in block.rows])
     heading = block.name(amount)
     if len(labels) == 1 and _VARIABLE.fullmatch(names[0] or "") and _has_no_levels(block, amount):
         split = 0
@@ -180,7 +180,7 @@ def _filled(rows: Sequence[Row], labels: Sequence[int]) -> list[tuple[str | None
 
 
 def _variable_column(
-    names: Sequence[str | None], keys: Sequence[Sequence[str | None]]
+    names: Sequence[str | None], keys: Sequence[Sequence[str | None]], cells: Sequence[str]
 ) -> int | None:
     """Which label is a variable's name, if the rows have one and are not the cells of a cross."""
     if len(names) < 2:
@@ -190,19 +190,27 @@ def _variable_column(
             return k
     if len(names) > 2:
         return None
-    if names[0] is None or names[1] is None or all(_LEVEL.fullmatch(n or "") for n in names):
+    generic = [name is None or bool(_LEVEL.fullmatch(name)) for name in names]
+    if None in names or all(generic):
         return 0
+    sums: dict[str | None, float] = {}
+    levels = []
+    values = Numerals.of(pl.Series(cells, dtype=pl.String)).values(False)
+    for (first, second), value in zip(keys, values, strict=True):
+        if not TOTAL.fullmatch(second or ""):
+            sums[first] = sums.get(first, 0.0) + (value or 0.0)
+            levels.append(second)
     # In a cross the second variable's levels come again. A code and its label come once each.
-    own = [key for key in keys if not TOTAL.fullmatch(key[1] or "")]
-    firsts, seconds = {key[0] for key in own}, {key[1] for key in own}
+    if len(sums) == len(levels) or len(set(levels)) <= 0.75 * len(levels):
+        return None
+    # Margins of counts sum to one size, as the parts of a nested factor hardly do.
+    alike = len(sums) > 1 and max(sums.values()) <= 1.001 * min(sums.values())
     return (
-        0 if len(firsts) < len(own) and len(seconds) > 0.75 * len(own) and _generic(names) else None
-    )
-
-
-def _generic(names: Sequence[str | None]) -> bool:
-    return any(_LEVEL.fullmatch(name or "") for name in names) or (names[0] or "").casefold() in (
-        *("merkmal", "variabele", "zmienna", "variabile", "variável", "caractéristique"),
+        0
+        if any(generic)
+        or all(map(_is_whole, sums.values()))
+        or (alike and not _is_whole(sum(sums.values())))
+        else None
     )
 
 

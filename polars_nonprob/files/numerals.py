@@ -60,6 +60,12 @@ class Numerals:
 
     @classmethod
     def of(cls, cells: pl.Series) -> Numerals:
+        if cells.str.contains(r"^-?[0-9]+(\.[0-9]+)?$").all():
+            # What programs write needs none of the rewriting below.
+            either = cells.str.contains(r"^-?([0-9]+|[1-9][0-9]{0,2}\.[0-9]{3})$")
+            comma = cells.str.replace(".", "", literal=True).set(~either, None)
+            point = cells.cast(pl.Float64)
+            return cls(cells, point, comma.cast(pl.Float64), cells.str.ends_with("%"))
         cell, bare, exact = pl.col("cell"), pl.col("bare"), pl.col("cell").str.starts_with(EXACT)
         stripped = plain = cell.str.replace_many({chr(k): chr(v) for k, v in _PLAIN.items()})
         for pattern, replacement in _STEPS:

@@ -84,7 +84,8 @@ def _require_one_table(header: Row, body: Grid) -> None:
     later = {c for row in rows[len(headings) :] for c in row.cells.values() if is_word(c)}
     if headings and len(header.cells) > 1 and not later & set(headings[0].cells.values()):
         numbers = [row.number for row in headings]
-        if len(numeric & headings[0].cells.keys()) > 1 or len(rows) > 5 or len(headings) > 1:
+        several = len(numeric & headings[0].cells.keys()) > 1 or len(headings) > 1
+        if several or len(rows) > 5 or any(map(is_number, header.cells.values())):
             raise request.error(
                 f"{body.unit} {numbers[0]}, {headings[0]}, has words where the others have "
                 f"numbers. Pass skip_rows={numbers} for units or descriptions, or header_row="

@@ -163,7 +163,11 @@ class _Column:
         if not self._forced:
             codes = cells.str.contains(r"^[+-]?(0[0-9]|[0-9]{16,}$)").any()
             # A sheet's column of digits that are all stored as text was meant to be text.
-            if codes or cells.str.contains("^[0-9]+$").all() or self._dates() is not None:
+            if (
+                codes
+                or cells.str.contains(r"^([0-9]+|\+[0-9]{7,})$").all()
+                or self._dates() is not None
+            ):
                 return None
             if not cells.head(200).str.contains("[0-9０-９]").any():
                 return None

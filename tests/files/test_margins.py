@@ -14,6 +14,7 @@ LAYOUTS = {
     "long": f"variable|level|percent / {LONG}",
     "long, in other words": f"Poll, 2021 /  / Question|Answer|Target % / {LONG} / Source: ONS",
     "long, in German": f"Merkmal|Ausprägung|Anteil / {LONG}",
+    "long, in any words": f"Demo|Cell|Goal / {LONG}",
     "long, without a header": LONG,
     "long, with notes": "variable|level|share|note / " + LONG.replace("51", "51|revised"),
     "long, reversed": "share|level|variable / 51|f|sex / 49|m|sex / 20|1|region / 30|2|region"
