@@ -30,11 +30,12 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.cells import adding
 from polars_nonprob.methods.mrp.dependence import alike, few, shared
 from polars_nonprob.methods.mrp.fitting import Fitted
-from polars_nonprob.methods.mrp.noise import NoisySpread
+from polars_nonprob.methods.mrp.noise import noise_of
 from polars_nonprob.methods.mrp.posterior import MOST_HELD
 from polars_nonprob.methods.mrp.results import MultilevelOptions, multilevel
 from polars_nonprob.methods.mrp.slopes import slopes_of, survey_effects
 from polars_nonprob.models.curves import Indicator, Response
+from polars_nonprob.options.variance import Resampling, corrects
 from polars_nonprob.results.estimates.frames import by_schema, sample_variable
 
 
@@ -160,8 +161,11 @@ def _scores(estimates: DomainEstimates, statistic: _Drawn, spread: Spread, count
     models = list(dict.fromkeys(model for model, _ in slopes))
     sources = few(shared(models, estimates.view)) if len(models) > 1 and alike(models) else None
     plain = np.array([model.posterior.typical.forms(vectors) for model, vectors in slopes])
-    noise = spread.noise if isinstance(spread, NoisySpread) else None
-    modelled = spread.sample - (0.0 if noise is None else noise)
+    method, noise = estimates.solution.options.variance, np.zeros_like(plain)
+    if isinstance(method, Resampling) or corrects(method):
+        whole = noise_of(estimates, statistic, None, spread.variance / 100, "whole")
+        noise = np.fmin(whole, spread.sample)
+    modelled = spread.sample - noise
     of_sample = np.sqrt(over(over(modelled, spread.variance, 0.0), plain, 0.0))
     rng = np.random.default_rng([estimates.solution.options.seed, 19])
     found = np.empty((*plain.shape, count))
@@ -169,7 +173,7 @@ def _scores(estimates: DomainEstimates, statistic: _Drawn, spread: Spread, count
         errors = _errors(models, sources, rng, min(step, count - start))
         for k, (model, vectors) in enumerate(slopes):
             found[k, :, start : start + step] = of_sample[k, :, None] * (vectors @ errors[model])
-    if noise is not None:
+    if noise.any():
         own_units = _unit_errors(statistic.groups, spread.value, rng, count)
         found += np.sqrt(over(noise, spread.variance, 0.0))[..., None] * own_units
     if design is not None:

@@ -29,6 +29,7 @@ from polars_nonprob.methods.mrp.prediction import Predicted, Predictor, spreads_
 from polars_nonprob.methods.mrp.structure import Structure, means_of_totals
 from polars_nonprob.models.curves import Curve, Indicator, Response, variable_of
 from polars_nonprob.models.outcome.model import Glm, OutcomeModel
+from polars_nonprob.options.variance import Resampling
 from polars_nonprob.solve.solver import Solver
 
 # Counts that vary this many times as much as Poisson's make intervals a fifth too short.
@@ -242,7 +243,7 @@ def _pearson(target: Target, predictor: Predictor, chunk: Chunk) -> Floats:
 
 def _review_dispersion(solver: Solver, fitted: Fitted, predictor: Predictor) -> None:
     options, size = solver.data.inputs.options, solver.data.size["sample"]
-    if options.clusters is not None or options.variance is None:
+    if isinstance(options.variance, Resampling | None):
         return
     squares, fourth = solver.tables.sample.sum(partial(_pearson, fitted.target, predictor))
     noise = np.sqrt(max(fourth - squares**2 / size, 0.0))
@@ -250,6 +251,6 @@ def _review_dispersion(solver: Solver, fitted: Fitted, predictor: Predictor) -> 
         warn(
             "overdispersion",
             f"{fitted.target.subject.name!r} varies {squares / size:.1f} times as much as a "
-            "Poisson count would, so the intervals are too short. Number the rows with "
-            "with_row_index() and pass clusters='index', which allows for that.",
+            "Poisson count would, so the intervals are too short. Pass "
+            "variance=pn.Bootstrap(200), which allows for that.",
         )

@@ -6,9 +6,9 @@ units, so twice the covariance of their residuals with the estimate is won back.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,7 @@ from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.donors import domain_of
 from polars_nonprob.inference.finite_population import cluster_effect
 from polars_nonprob.inference.intervals import Spread
-from polars_nonprob.inference.sandwich import LEAST_CORRECTION, Pairs
+from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.statistics import Statistic
 from polars_nonprob.inference.sums import Linearised, WeightedSum
 from polars_nonprob.inference.unseen import residual_of
@@ -30,12 +30,8 @@ from polars_nonprob.methods.mrp.dependence import correlations
 from polars_nonprob.methods.mrp.prediction import Predicted, Predictor, Shifts, by_area
 from polars_nonprob.methods.mrp.slopes import kept, slopes_of
 
-
-@dataclass(frozen=True)
-class NoisySpread(Spread):
-    """A spread with the part of its `sample` variance that is this `noise`."""
-
-    noise: Floats | None = None
+#: A bound that needs no pass, the units' whole noise, or that less what the sample wins back.
+Kind = Literal["bound", "whole", "net"]
 
 
 def units_of(estimates: DomainEstimates) -> Floats:
@@ -43,28 +39,22 @@ def units_of(estimates: DomainEstimates) -> Floats:
     return estimates.sums[WeightedSum("reference")].value[0]
 
 
-def with_noise(
-    estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None, spread: Spread
-) -> Spread:
-    """A spread with the noise, where it lengthens a standard error by 3% or more."""
+def noise_of(
+    estimates: DomainEstimates, statistic: Statistic, pairs: Pairs | None, least: Floats, kind: Kind
+) -> Floats:
+    """The noise of each estimate, where it is at `least` so large and the units are counted."""
+    found = np.zeros_like(least)
     if not estimates.solution.data.size_known:
-        return spread
-    quantities, least = (
-        statistic(estimates.full),
-        ((1 + LEAST_CORRECTION) ** 2 - 1) * spread.variance,
-    )
-    added, effect = np.zeros_like(least), _cluster_effect(estimates, statistic)
-    for k, quantity in enumerate(quantities):
-        for exact in (False, True):
-            own = _noise(estimates, quantity, exact) * effect
+        return found
+    effect = _cluster_effect(estimates, statistic)
+    for k, quantity in enumerate(statistic(estimates.full)):
+        for step in ("bound", kind):
+            own = _noise(estimates, quantity, step) * effect
             own = own if pairs is None else own[pairs.left] + own[pairs.right]
-            added[k] = np.where(own >= least[k], own, 0.0)
-            if not added[k].any():
+            found[k] = np.where(own >= least[k], own, 0.0)
+            if not found[k].any():
                 break
-    if not added.any():
-        return spread
-    numbers: dict[str, Any] = vars(widened(spread, added))
-    return NoisySpread(**numbers, noise=added)
+    return found
 
 
 def widened(spread: Spread, added: Floats) -> Spread:
@@ -84,22 +74,22 @@ def _cluster_effect(estimates: DomainEstimates, statistic: Statistic) -> Floats 
     return cluster_effect(estimates.view.tables.sample, clusters, placed, residual)
 
 
-def _noise(estimates: DomainEstimates, quantity: Linearised, exact: bool) -> Floats:
-    """That of each domain or, unless `exact`, a bound that needs no pass."""
+def _noise(estimates: DomainEstimates, quantity: Linearised, kind: Kind) -> Floats:
+    """That of each domain."""
     scores, curves = dict[Predictor, Floats](), dict[Predictor, Predicted]()
     for term, slope in quantity.gradient.items():
         if isinstance(curve := term.value, Predicted):
             own = np.outer(np.nan_to_num(slope[0], posinf=0, neginf=0), curve.scores)
             scores[curve.predictor] = scores.get(curve.predictor, 0.0) + own
             curves[curve.predictor] = curve
-    sds = np.sqrt([_of_model(estimates, curves[p], own, exact) for p, own in scores.items()])
-    if len(sds) == 1 or not exact:
+    sds = np.sqrt([_of_model(estimates, curves[p], own, kind) for p, own in scores.items()])
+    if len(sds) == 1 or kind == "bound":
         return sds.sum(axis=0) ** 2
     (slopes,) = slopes_of(estimates, [quantity], None)
     return np.einsum("ae,abe,be->e", sds, correlations(slopes, estimates.view), sds)
 
 
-def _of_model(estimates: DomainEstimates, curve: Predicted, scores: Floats, exact: bool) -> Floats:
+def _of_model(estimates: DomainEstimates, curve: Predicted, scores: Floats, kind: Kind) -> Floats:
     """For a sum of (domains, outputs) `scores` over each domain's units."""
     predictor, model, units = curve.predictor, curve.model, units_of(estimates)
     assert model is not None
@@ -108,17 +98,17 @@ def _of_model(estimates: DomainEstimates, curve: Predicted, scores: Floats, exac
         whole = units * model.dispersion * (model.target.unit * scores[:, 0]) ** 2
     elif name == "poisson":
         whole = estimates.sums[WeightedSum("reference", None, curve)].value[0] * scores[:, 0] ** 2
-    elif exact:
+    elif kind != "bound":
         work = partial(_covariances, predictor, domains)
         each = kept(estimates, (predictor, "noise"), partial(tables.reference.sum, work))
         whole = np.einsum("dj,djk,dk->d", scores, each, scores)
     else:
         whole = units * np.ptp(scores, axis=1) ** 2 / 4
-    if not exact:
+    if kind == "bound" or (kind == "whole" and predictor.shifts is None):
         return np.maximum(whole, 0.0)
     if predictor.shifts is not None:
         # What an area's units add up to is known, so only their differences are noise.
-        return np.maximum(whole, 0.0) * unknown_share(estimates, predictor.shifts)
+        return np.maximum(whole, 0.0) * _unknown_share(estimates, predictor.shifts)
     outputs, data = (
         np.eye(scores.shape[1]),
         estimates.solution.solver.among(model.target.subject).data,
@@ -152,10 +142,15 @@ def _crossed(shifts: Shifts, domains: Domains, chunk: Chunk) -> list[Any]:
     return [add @ by_area(np.ones((chunk.size, 1)), shifts.area(chunk), len(shifts.known))]
 
 
-def unknown_share(estimates: DomainEstimates, shifts: Shifts) -> Floats:
-    """The share of each domain's noise that the known results of its areas leave."""
+def units_by_area(estimates: DomainEstimates, shifts: Shifts) -> Any:
+    """The sparse (domains, areas) units."""
     results = estimates.view.tables.reference.map(partial(_crossed, shifts, estimates.domains))
-    (units,) = kept(estimates, shifts, partial(summed, results))
+    return kept(estimates, shifts, partial(summed, results))[0]
+
+
+def _unknown_share(estimates: DomainEstimates, shifts: Shifts) -> Floats:
+    """The share of each domain's noise that the known results of its areas leave."""
+    units = units_by_area(estimates, shifts)
     of_area = over(~np.isnan(shifts.known[:, 0]) * 1.0, units.sum(axis=0), 0.0)
     left = 1 - over((units * units) @ of_area, units.sum(axis=1), 0.0)
     return np.where(left > 1e-9, left, 0.0)

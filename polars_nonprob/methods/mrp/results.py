@@ -18,9 +18,10 @@ from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.statistics import Each, Shares, Statistic
 from polars_nonprob.inference.sums import WeightedSum
 from polars_nonprob.inference.unseen import review_domains
-from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.methods.mrp.estimator import Mrp
 from polars_nonprob.methods.mrp.model import Multilevel
+from polars_nonprob.methods.mrp.noise import units_by_area
 from polars_nonprob.methods.mrp.prediction import Predicted
 from polars_nonprob.methods.mrp.slopes import slopes_of
 from polars_nonprob.models.curves import Observed, Response, among
@@ -92,7 +93,7 @@ class MultilevelOptions(EstimateOptions):
         spread = spread or self.spread(estimates, statistic, pairs)
         self._review_modes(estimates, statistic, spread, pairs)
         rows = super().estimated(estimates, names, statistic, naive, pairs, spread)
-        if (certain := spread.variance == 0).any() and multilevel(self.analysis).known is not None:
+        if (certain := _certain(estimates, statistic, spread, pairs)).any():
             low, high = (np.where(certain, rows.spread.value, limit) for limit in rows.bounds)
             rows = replace(rows, bounds=(low, high))
         families = {self.family(estimates, y) for y in statistic.responses}
@@ -114,6 +115,20 @@ class MultilevelOptions(EstimateOptions):
         ):
             return replace(rows, bounds=confidence.share_bounds(spread, np.asarray(spread.n)))
         return rows
+
+
+def _certain(
+    estimates: DomainEstimates, statistic: Statistic, spread: Spread, pairs: Pairs | None
+) -> Mask:
+    """The estimates that known results settle. A share of 0 elsewhere is only an estimate."""
+    found = spread.se <= 1e-9 * np.nanmax(np.abs(spread.value), initial=0.0)
+    for k, y in enumerate(statistic.responses[: len(found)] if found.any() else ()):
+        if (shifts := _curve(estimates, y).predictor.shifts) is None:
+            found[k] = False
+            continue
+        inside = units_by_area(estimates, shifts) @ np.isnan(shifts.known[:, 0]) == 0
+        found[k] &= inside if pairs is None else inside[pairs.left] & inside[pairs.right]
+    return found
 
 
 def _exposure(estimates: DomainEstimates, y: Response) -> Floats:

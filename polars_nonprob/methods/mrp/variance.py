@@ -21,7 +21,7 @@ from polars_nonprob.inference.variance import Analytic, NoVariance, Variance
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.curvature import of_curvature
 from polars_nonprob.methods.mrp.dependence import correlations, of_clusters
-from polars_nonprob.methods.mrp.noise import widened, with_noise
+from polars_nonprob.methods.mrp.noise import noise_of, widened
 from polars_nonprob.methods.mrp.slopes import Slopes, is_shifted, slopes_of, survey_effects
 from polars_nonprob.options.variance import Resampling, VarianceMethod, corrects
 
@@ -110,7 +110,9 @@ def _finished(
     own = spread(estimates, plain, pairs)
     if (bent := np.array([of_curvature(estimates, q) for q in plain(estimates.full)])).any():
         own = widened(own, bent if pairs is None else bent[:, pairs.left] + bent[:, pairs.right])
-    own = with_noise(estimates, plain, pairs, own) if noisy else own
+    if noisy:
+        least = ((1 + LEAST_CORRECTION) ** 2 - 1) * own.variance
+        own = widened(own, noise_of(estimates, plain, pairs, least, "net"))
     if plain is statistic:
         return own
     value = estimates.of(statistic, pairs)

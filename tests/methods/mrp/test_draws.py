@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::polars_nonprob.NonprobWarning")
 SURVEY = pn.Survey(
     CELLS.with_row_index().with_columns(psu=pl.col("index") % 9), weights="count", clusters="psu"
 )
-SMALL = pn.Population(CELLS.with_columns(pl.col("count") // 3000), count="count")
+SMALL = pn.Population(CELLS.with_columns(pl.col("count") // 1000), count="count")
 
 
 @pytest.mark.parametrize("reference", [None, SURVEY, SMALL])

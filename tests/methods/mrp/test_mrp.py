@@ -330,7 +330,7 @@ def test_a_misspelt_level_is_pointed_out():
         ({"varying": "x", "outcome": "1"}, "a level for each row"),
         ({"family": "binomial", "target": pl.col("binary") / 2}, "0 or 1"),
         ({"family": "binomial", "target": "y"}, "between 0 and 1"),
-        ({"family": "gamma"}, "not one of"),
+        ({"family": "gamma", "target": "y"}, "not one of"),
         ({"target": (2 * pl.col("x")).alias("twice")}, "predict it exactly"),
         ({"target": (pl.col("sector") ** 2).alias("square")}, "within the levels of 'sector'"),
         ({"max_iter": 2}, "max_iter=2"),
