@@ -47,6 +47,7 @@ QUICK = {
         "test_charts_hold_only_aggregates_and_render",
         "test_a_chart_of_replicates_that_differ_only_by_rounding",
     ],
+    "fastexcel, pyreadstat": ["test_workbooks.py", "test_labelled.py"],
     "xlsxwriter": ["test_text_stays_text"],
     "scikit-learn": ["test_learners.py"],
 }
