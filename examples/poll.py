@@ -68,6 +68,7 @@ fit = answers.nonprob.calibrate(
 questions = [
     "Vote",
     "Trust in parliament, 0 to 10",
+    "Rents should be capped",
     pn.net("Rents should be capped", {"Agree (net)": VIEWS[:2], "Disagree (net)": VIEWS[2:]}),
     pn.multiple(["Television", "Radio", "Social media"], selected=True, name="Sources of news"),
 ]

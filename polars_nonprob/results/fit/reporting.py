@@ -48,6 +48,7 @@ class ReportMethods(FitBase[FrameT]):
         base: Column | None = None,
         level: float = 0.95,
         adjust: Adjust | None = None,
+        min_base: int | None = None,
         title: str | None = None,
     ) -> Path:
         """Write a report for a client now, and return its path.
@@ -65,10 +66,12 @@ class ReportMethods(FitBase[FrameT]):
             none of them gives no tables.
         level
             The level of all intervals and letters.
+        min_base
+            Withhold estimates and figures of tables whose unweighted base is below this.
         title
             The heading. By default, "Population estimates".
         """
         from polars_nonprob.results.report.results import Asked
         from polars_nonprob.results.report.writing import write_report
 
-        return write_report(self, path, Asked(questions, by, base, level, adjust), title)
+        return write_report(self, path, Asked(questions, by, base, level, adjust, min_base), title)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from polars_nonprob.results.report.document import (
     visible,
 )
 from polars_nonprob.results.report.results import Results, group_labels
-from polars_nonprob.results.report.sections import grid, percent
+from polars_nonprob.results.report.sections import IMPUTED, grid, percent
 from polars_nonprob.results.tables import wide
 from polars_nonprob.results.tables.wide import SMALL_BASE, Block, blocks, mean_decimals
 
@@ -65,24 +65,54 @@ def _crossed(results: Results, group: Sequence[str], found: Sequence[Block]) -> 
         f"Tables, {named}" if group else "Tables",
         list(_notes(results, found)),
         ["", *(visible(column.label) for column in columns)],
-        [Part(list(_rows(block, results.asked.level)), block.question) for block in found],
+        [_part(results, block) for block in found],
         spans=[Span("", 1), *spans] if len(spans) > 1 else [],
         letters=["", *(f"({column.letter})" if column.letter else "" for column in columns)],
+        legend=_legend(found),
     )
 
 
 def _notes(results: Results, found: Sequence[Block]) -> Iterator[str]:
     asked, columns = results.asked, [column for block in found for column in block.columns]
     within = "" if asked.base is None else f", within the filter {described(asked.base)}"
-    note = f"Base: all who answered the question{within}. Percentages are of their column."
+    note = f"Base: all who answered the question{within}."
+    if results.imputes:
+        note = f"Figures are for the whole population{within}. {IMPUTED}"
+        if any(row.values["kind"] == "weights_alone" for row in results.warnings):
+            note += (
+                " Banners that use the weights alone, as Warnings says, are of those who answered."
+            )
+    note += " Percentages are of their column."
     if any(column.small and column.n for column in columns):
         note += f" Italics mark an effective base under {SMALL_BASE}: read these with caution."
+    if asked.min_base is not None:
+        note += f" Figures with an unweighted base under {asked.min_base:,} are withheld."
     yield note
     if any(column.letter for column in columns):
         yield (
             "Letters under a figure name the columns of the same banner that it is significantly "
             f"above, at the {percent(1 - asked.level)} level{_ADJUSTMENTS[asked.adjust]}."
         )
+
+
+def _legend(found: Sequence[Block]) -> str:
+    columns = [column for block in found for column in block.columns]
+    small = ["Italics: a small base."] * any(column.small and column.n for column in columns)
+    letters = ["Letters: significantly above those columns."] * any(c.letter for c in columns)
+    return " ".join(small + letters)
+
+
+def _part(results: Results, block: Block) -> Part:
+    own = [question for question in results.questions if question.name == block.question]
+    nets = {label for question in own for label in question.nets}
+    rows, notes = list(_rows(block, results.asked.level, nets)), []
+    if results.asked.base is not None:
+        notes.append(f"Filter: {described(results.asked.base)}.")
+    if any(question.selected for question in own):
+        notes.append("Several answers were possible.")
+    if any(row.kind == "net" for row in rows):
+        notes.append("Rows in bold combine answers.")
+    return Part(rows, block.question, " ".join(notes))
 
 
 def described(condition: Any) -> str:
@@ -111,13 +141,13 @@ def _style(row: wide.Row) -> Style:
     return Style(mean_decimals(row)) if row.is_mean else PERCENT
 
 
-def _rows(block: Block, level: float) -> Iterator[Row]:
+def _rows(block: Block, level: float, nets: Collection[str]) -> Iterator[Row]:
     small = [bool(column.small and column.n) for column in block.columns]
     for label, name in (("Unweighted base", "n"), ("Effective base", "effective_n")):
         sizes = [getattr(column, name) for column in block.columns]
         if any(size is not None for size in sizes):
             cells = (Number(size, doubtful=own) for size, own in zip(sizes, small, strict=True))
-            yield Row([label, *cells], base=True)
+            yield Row([label, *cells], "base")
     for row in block.rows:
         style, line = _style(row), list[Cell]([_answer(row)])
         for k, estimate in enumerate(row.estimate):
@@ -125,7 +155,7 @@ def _rows(block: Block, level: float) -> Iterator[Row]:
             if low is not None and high is not None:
                 hint = f"{percent(level)} interval: {style.text(low)} to {style.text(high)}"
             line.append(Number(estimate, style, row.higher_than[k] or "", hint, small[k]))
-        yield Row(line)
+        yield Row(line, "net" if row.answer in nets and not row.is_mean else "plain")
 
 
 def _listing(results: Results, found: Sequence[Block]) -> Section:
@@ -144,5 +174,5 @@ def _listing(results: Results, found: Sequence[Block]) -> Section:
     header = ["Question", "Answer", "Banner", "Column", "Estimate", "Standard error"]
     header += [f"Lower {level} limit", f"Upper {level} limit", "Unweighted base", "Effective base"]
     header += ["Letter", "Higher than"]
-    note = "Every cell of the tables on a row of its own, to filter or to pivot."
+    note = "Every cell of the tables on a row of its own, to filter or to pivot. Their notes apply."
     return replace(grid(results, "Table data", "Table data", [note], header, rows), listing=True)

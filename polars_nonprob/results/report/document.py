@@ -85,10 +85,10 @@ Cell: TypeAlias = str | Number
 
 
 class Row(NamedTuple):
-    """A line of cells. A `base` says what the numbers near it rest on."""
+    """A line of cells. A base says what the numbers near it rest on, and a net sums others."""
 
     cells: Sequence[Cell]
-    base: bool = False
+    kind: Literal["plain", "base", "net"] = "plain"
 
 
 class Part(NamedTuple):
@@ -96,6 +96,7 @@ class Part(NamedTuple):
 
     rows: Sequence[Row]
     heading: str | None = None
+    note: str = ""
 
 
 class Span(NamedTuple):
@@ -121,6 +122,8 @@ class Section:
         Further lines of the header, above and below it.
     bar
         A column whose numbers are also drawn as bars.
+    legend
+        A few words of the report's own for the foot of each printed sheet.
     listing
         Whether this is data to filter in a spreadsheet, which a page leaves out.
     """
@@ -134,6 +137,7 @@ class Section:
     spans: Sequence[Span] = ()
     letters: Sequence[str] = ()
     bar: int | None = None
+    legend: str = ""
     listing: bool = False
 
     @property
@@ -166,7 +170,7 @@ def shown(cell: Cell) -> str:
 
 def visible(label: str) -> str:
     """A label, or a word in place of one that a reader could not see."""
-    return label if label.strip() else "(blank)"
+    return label if label.strip() else f"“{label}”" if label else "(blank)"
 
 
 def in_words(items: Iterable[str]) -> str:

@@ -27,7 +27,7 @@ from polars_nonprob.results.report.document import (
     in_words,
 )
 from polars_nonprob.results.report.results import Results
-from polars_nonprob.results.report.sections import percent
+from polars_nonprob.results.report.sections import IMPUTED, percent
 
 _Pairs = Iterator[tuple[str, Cell]]
 _TERMS = {
@@ -176,9 +176,7 @@ def _missing(results: Results) -> Iterator[str]:
     if options.nulls == "indicator":
         yield "In the variables above, a missing value counts as a category of its own."
     if options.target_nulls or results.table is not None:
-        yield "Those who skipped a question are not in its base."
-    if options.target_nulls and "reference" in results.analysis.estimator.sides:
-        yield "The model predicts a skipped target for them too."
+        yield IMPUTED if results.imputes else "Those who skipped a question are not in its base."
 
 
 def _uncertainty(results: Results) -> Iterator[str]:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import html
+import itertools
+import operator
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
-from polars_nonprob.results.report.document import Cell, Document, Number, Part, Section, shown
+from polars_nonprob.results.report.document import Cell, Document, Number, Section, Span, shown
+from polars_nonprob.results.report.fitting import breaks, length
 
 _STYLE = """
 :root { color-scheme: light; --ink: #1c2733; --soft: #566472; --line: #d9dfe5; --blue: #1f4e79; }
@@ -39,6 +43,7 @@ thead .letters th { padding-top: 0; color: #cfe0f0; font-weight: normal; }
 .number { text-align: right; }
 td.number { white-space: nowrap; }
 .base th:first-child, .base td { background: #f2f5f8; color: var(--soft); font-size: .88em; }
+.net th, .net td { font-weight: 700; }
 .doubtful { color: #8a5a00; font-style: italic; }
 .base .doubtful { color: #8a5a00; }
 .higher { display: block; color: var(--blue); font-size: .8em; font-weight: 700;
@@ -65,6 +70,8 @@ _CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 _FEW_PARTS = 5
 # The columns of numbers that fit across an upright sheet of paper.
 _UPRIGHT = 10
+# The characters across that the banners of one table may take.
+_STRIP = 100
 
 
 def _text(text: str) -> str:
@@ -100,13 +107,43 @@ def _section(section: Section, anchor: str) -> Iterator[str]:
         for k, part in enumerate(section.parts):
             yield f'<li><a href="#{anchor}-{k}">{_text(part.heading or "")}</a></li>'
         yield "</ol></details>"
-    grid = _Grid(section)
+    grids = [_Grid(strip) for strip in _strips(section)]
     for k, part in enumerate(section.parts):
         if part.heading is not None:
             yield f'<h3 id="{anchor}-{k}">{_text(part.heading)}</h3>'
-        if part.rows:
-            yield from grid.lines(part)
+        if part.note:
+            yield f"<p>{_text(part.note)}</p>"
+        for grid in grids if part.rows else ():
+            yield from grid.lines(k)
     yield "</section>"
+
+
+def _strips(section: Section) -> Iterator[Section]:
+    """A table in pieces that each fit a window and a sheet of paper, with its labels and total."""
+    if not section.spans:
+        yield section
+        return
+    banners = [k for k, span in enumerate(section.spans) for _ in range(span.width)]
+    texts = zip(*(map(shown, row.cells) for row in section.rows), strict=True)
+    widths = [
+        max(6, *map(length, own), *map(length, label.split())) + 3
+        for label, own in zip(section.header, texts, strict=True)
+    ]
+    edges = [k - 2 for k in range(2, len(banners)) if banners[k] != banners[k - 1]]
+    starts = [0, *breaks(widths[2:], edges, _STRIP, 0), len(widths) - 2]
+    for start, end in itertools.pairwise(starts):
+        kept = operator.itemgetter(0, 1, *range(start + 2, end + 2))
+        runs = itertools.groupby(kept(banners))
+        yield replace(
+            section,
+            header=kept(section.header),
+            letters=kept(section.letters),
+            spans=[Span(section.spans[k].label, len(list(own))) for k, own in runs],
+            parts=[
+                part._replace(rows=[row._replace(cells=kept(row.cells)) for row in part.rows])
+                for part in section.parts
+            ],
+        )
 
 
 class _Grid:
@@ -147,13 +184,17 @@ class _Grid:
                 yield "</tr>"
         yield "</thead>"
 
-    def lines(self, part: Part) -> Iterator[str]:
-        section = self._section
+    def lines(self, position: int) -> Iterator[str]:
+        section, part = self._section, self._section.parts[position]
         kind = "crossed" if section.spans else "plain" if section.header else "pairs"
         yield f'<div class="grid"><table class="{kind}">{self._head}<tbody>'
         for row in part.rows:
             cells = "".join(self._cell(k, cell) for k, cell in enumerate(row.cells))
-            yield f'<tr class="base">{cells}</tr>' if row.base else f"<tr>{cells}</tr>"
+            yield (
+                f"<tr>{cells}</tr>"
+                if row.kind == "plain"
+                else f'<tr class="{row.kind}">{cells}</tr>'
+            )
         yield "</tbody></table></div>"
 
     def _cell(self, column: int, cell: Cell) -> str:

@@ -13,7 +13,7 @@ import polars as pl
 from polars_nonprob.data import labels
 from polars_nonprob.data.references import WeightedFile
 from polars_nonprob.data.table import Chunk
-from polars_nonprob.data.variables import Frame, is_text
+from polars_nonprob.data.variables import Frame, column, is_text
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Each
@@ -24,9 +24,12 @@ from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.estimates.frames import EstimateRows
 from polars_nonprob.results.estimates.shares import review_shares
 from polars_nonprob.results.report.document import visible
+from polars_nonprob.results.tables.asked import Asked as Question
+from polars_nonprob.results.tables.asked import questions_of
 
 #: The limits of the bands of weights, as multiples of the mean weight.
 BANDS = (0.2, 0.3, 0.5, 0.8, 1.25, 2.0, 3.0, 5.0)
+_FIGURES = ("estimate", "se", "ci_lower", "ci_upper")
 
 
 class Record(NamedTuple):
@@ -43,13 +46,14 @@ def group_labels(keys: Iterable[Any]) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Asked:
-    """The arguments of `write_report` that are those of `table`."""
+    """The arguments of `write_report` that choose its figures."""
 
     questions: Any
     by: Any
     base: Any
     level: float
     adjust: Any
+    min_base: int | None
 
 
 class Results:
@@ -59,6 +63,8 @@ class Results:
     ----------
     over
         The names of the columns whose groups have a fit each.
+    imputes
+        Whether estimates are averages of a model's predictions, also for those who skipped.
     estimates
         The rows of `mean` for numbers and of `proportion` for factors, by group and target.
     bands
@@ -69,6 +75,8 @@ class Results:
         self.fit, self.asked = fit, asked
         self.analysis: Analysis = fit._analysis
         self.over: list[str] = fit._over
+        self.imputes = self.analysis.estimator.sides != ("sample",)
+        self.questions: list[Question] = []
         self.table = self._table()
         self.summary = list(self._records(fit.summary()))
         self.estimates = self._estimates()
@@ -101,9 +109,12 @@ class Results:
     def _table(self) -> pl.DataFrame | None:
         asked, targets = self.asked, self.analysis.inputs.targets
         checks.between("level", asked.level, 0, 1)
+        if asked.min_base is not None:
+            checks.whole("min_base", asked.min_base, 1)
         options = {"by": asked.by, "base": asked.base, "adjust": asked.adjust}
         if asked.questions is None and not targets:
             given = options | {"level": asked.level != 0.95 and asked.level}
+            given["min_base"] = asked.min_base
             checks.unused(
                 "without questions= or a target, which leaves nothing to estimate", **given
             )
@@ -111,7 +122,9 @@ class Results:
             return None
         questions = [y.name for y in targets] if asked.questions is None else asked.questions
         table: Frame = self.fit.table(questions, level=asked.level, **options)
-        return table.lazy().collect().filter(pl.col("answer").is_not_null())
+        self.questions = questions_of(self.analysis, questions)
+        found = table.lazy().collect().filter(pl.col("answer").is_not_null())
+        return found if asked.min_base is None else _withheld(found, self.over, asked.min_base)
 
     def _estimates(self) -> list[Record]:
         inputs, level = self.analysis.inputs, self.asked.level
@@ -132,6 +145,11 @@ class Results:
         ]
         for name in factors:
             found += self._records(self.fit.proportion(name, level=level), "n")
+        least, blank = self.asked.min_base or 0, dict.fromkeys((*_FIGURES, "naive"))
+        found = [
+            r if (r.values["n"] or 0) >= least else Record(r.group, {**r.values, **blank})
+            for r in found
+        ]
         groups = {row.group: k for k, row in enumerate(self.summary)}
         targets = {y.name: k for k, y in enumerate(types)}
         return sorted(found, key=lambda row: (groups[row.group], targets[row.values["target"]]))
@@ -149,6 +167,18 @@ class Results:
         if several or isinstance(inputs.reference, WeightedFile):
             return []
         return list(self._records(self.fit.balance(), "unweighted"))
+
+
+def _withheld(table: pl.DataFrame, over: list[str], least: int) -> pl.DataFrame:
+    """Without the figures of small bases, and without the letters that compare others to them."""
+    small, rows = pl.col("n") < least, [*map(column, over), "question", "answer"]
+    hidden = pl.col("letter").filter(small).over(rows, mapping_strategy="join")
+    letters = pl.col("higher_than").str.split(" ").list.set_difference(hidden)
+    # Letters run from A to Z, and then from AA.
+    order = letters.list.eval(pl.element().sort_by(pl.element().str.len_chars(), pl.element()))
+    return table.with_columns(
+        pl.when(~small).then(pl.col(_FIGURES)), pl.when(~small).then(order.list.join(" "))
+    )
 
 
 def _means_of_numbers(level: float, fit: Any) -> list[dict[str, Any]]:

@@ -23,10 +23,15 @@ from polars_nonprob.results.report.document import (
     Style,
     visible,
 )
+from polars_nonprob.results.report.meanings import MEANINGS
 from polars_nonprob.results.report.results import BANDS, Record, Results
 
 #: The labels of a row's group, and its own cells.
 _Led = tuple[Sequence[str], Sequence[Cell]]
+IMPUTED = (
+    "A model, fitted to those who answered, also predicts an answer for those who skipped a "
+    "question or were not asked it. The bases count only those who answered."
+)
 _BAND_NAMES = (
     "Negative",
     "Zero",
@@ -120,6 +125,11 @@ def estimates(results: Results) -> Section:
         )
     level = percent(results.asked.level)
     note = "Means and shares in the population. The unweighted value is that of the sample itself."
+    if results.analysis.options.target_nulls:
+        skips = "Each is among those who would answer that question."
+        note += f" {IMPUTED if results.imputes else skips}"
+    if results.asked.min_base is not None:
+        note += f" Figures from a sample under {results.asked.min_base:,} are withheld."
     if results.asked.base is not None:
         note += " The filter of the tables does not apply here."
     header = ["Variable", "Answer", "Estimate", "Standard error"]
@@ -244,10 +254,13 @@ def _distribution(results: Results) -> Section:
 
 def warnings(results: Results) -> Section:
     """What the fit has warned of."""
-    rows = [(group, [values["kind"], values["message"]]) for group, values in results.warnings]
-    note = "The results stand, but should be read with these in mind."
+    rows = [
+        (group, [MEANINGS.get(values["kind"], ""), values["kind"], values["message"]])
+        for group, values in results.warnings
+    ]
+    note = "Read the results with these in mind. The kinds and messages are for the analyst."
     notes = [note if rows else "There were no warnings."]
-    return grid(results, "Warnings", "Warnings", notes, ["Kind", "Message"], rows)
+    return grid(results, "Warnings", "Warnings", notes, ["What it means", "Kind", "Message"], rows)
 
 
 def groups(results: Results) -> Section:

@@ -5,30 +5,37 @@ from __future__ import annotations
 import io
 import itertools
 import math
-import re
-import textwrap
-import unicodedata
-from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from polars_nonprob.errors import OptionError, require
-from polars_nonprob.results.report.document import Cell, Document, Number, Row, Section, shown
+from polars_nonprob.results.report.document import Cell, Document, Number, Part, Row, Section, shown
+from polars_nonprob.results.report.fitting import breaks, cut, length, lines_of, sheet_names
 
-_MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS, _LONGEST_NAME = 1_048_576, 16_384, 32_767, 31
+_MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 1_048_576, 16_384, 32_767
+_MOST_LINKS = 65_530
 _LINE, _TALLEST, _DEFAULT_WIDTH = 14, 409, 8.43
 # Every system has this font or one of its widths, so columns and pages come out alike.
-_FONT = {"font_name": "Arial", "font_size": 10}
-# What a page holds at full size, in characters and lines, and the least scale that is legible.
-_PAGE_WIDTH, _PAGE_LINES, _LEAST_SCALE = 112, 32, 0.55
+_FONT: dict[str, Any] = {"font_name": "Arial", "font_size": 10}
+# What a page holds at full size, in characters and lines.
+_PAGE_WIDTH, _PAGE_LINES = 112, 32
+# A table that would print smaller than the first scale takes several pages across, at the second.
+_LEAST_SCALE, _WIDE_SCALE = 0.55, 0.65
 _BLUE, _SOFT = "#1F4E79", "#566472"
 _HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": _BLUE, "valign": "bottom"}
 _RULE = {"bottom": 1, "bottom_color": "#D9DFE5"}
 _EDGE = {"left": 1, "left_color": "#D9DFE5"}
 _LEFT = {"align": "left", "indent": 1}
-_BASE = {"bg_color": "#F2F5F8", "font_color": _SOFT}
+_ROWS: dict[str, dict[str, Any]] = {
+    "plain": {},
+    "base": {"bg_color": "#F2F5F8", "font_color": _SOFT},
+    "net": {"bold": True},
+}
+_NOTE = {"font_color": _SOFT, "font_size": 9}
+# More questions than this get a sheet that lists them.
+_UNLISTED = 10
+_INDEX = Section("Questions", "Questions", [], ["Question", "Its table"], [], labels=0)
 _DOUBTFUL = {"italic": True, "font_color": "#8A5A00"}
-# What XML cannot hold, or a reader cannot see.
-_UNFIT = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def workbook(document: Document) -> bytes:
@@ -36,62 +43,34 @@ def workbook(document: Document) -> bytes:
     file = io.BytesIO()
     options = {"in_memory": True, "default_format_properties": _FONT}
     book = require("xlsxwriter", "report").Workbook(file, options)
-    book.set_properties({"title": _cut(document.title, 255)})
-    formats, names = _Formats(book), sheet_names(section.name for section in document.sections)
-    for position, (name, section) in enumerate(zip(names, document.sections, strict=True)):
-        title = section.title if position else document.title
-        _Sheet(book.add_worksheet(name), formats, section).draw(title)
+    book.set_properties({"title": cut(document.title, 255)})
+    sections = list(document.sections)
+    if indexed := sum(part.heading is not None for s in sections for part in s.parts) > _UNLISTED:
+        sections.insert(1, _INDEX)
+    formats, entries = _Formats(book), list[Row]()
+    sheets = list(map(book.add_worksheet, sheet_names(section.name for section in sections)))
+    for sheet, section in zip(sheets, sections, strict=True):
+        if section is not _INDEX:
+            drawn = _Sheet(sheet, formats, section)
+            drawn.draw(document.title if sheet is sheets[0] else section.title)
+            for part, line in zip(section.parts, drawn.starts, strict=False):
+                entries.append(Row([part.heading or "", _Link(sheet.name, line + 2)]))
+    if indexed:
+        _Sheet(sheets[1], formats, replace(_INDEX, parts=[Part(entries)])).draw(_INDEX.title)
     book.close()
     return file.getvalue()
 
 
-def _cut(text: str, most: int) -> str:
-    """Text that a workbook can hold, of at most so many UTF-16 units, as Excel counts them."""
-    text = _UNFIT.sub("\ufffd", text)
-    if 2 * len(text) <= most or len(units := text.encode("utf-16-le")) <= 2 * most:
-        return text
-    return units[: 2 * most - 2].decode("utf-16-le", "ignore") + "…"
+class _Link(str):
+    """The way to a row of another sheet."""
 
+    address: str
 
-def sheet_names(wanted: Iterable[str]) -> list[str]:
-    """Names that Excel accepts: short, without reserved characters, and distinct in any case."""
-    names, taken = [], {"history"}
-    for text in wanted:
-        # Excel reads _x0041_ as an escaped character.
-        plain = re.sub(r"[\[\]:*?/\\]|_(?=x[0-9A-Fa-f]{4}_)", " ", text)
-        plain = " ".join(plain.split()).strip("' ") or "Sheet"
-        name, count = _cut(plain, _LONGEST_NAME), 1
-        while name.casefold() in taken:
-            count += 1
-            name = _cut(plain, _LONGEST_NAME - len(f" ({count})")) + f" ({count})"
-        taken.add(name.casefold())
-        names.append(name)
-    return names
-
-
-def _length(text: str) -> int:
-    """About how many digits are as wide as the text."""
-    if text.isascii():
-        return len(text)
-    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
-
-
-def _lines(text: str, width: float) -> int:
-    """About how many lines the text takes in a cell."""
-    if "\n" not in text and _length(text) < width - 2:
-        return 1
-    room = max(1, int((width - 2) * len(text) / _length(text)))
-    return sum(len(textwrap.wrap(line, room)) or 1 for line in text[:5000].split("\n"))
-
-
-def _breaks(places: Sequence[tuple[int, float]], room: float, repeated: float) -> list[int]:
-    """Where to start new pages, of some rows or columns and their distances from the first."""
-    found, top = [], 0.0
-    for (place, distance), (_, end) in itertools.pairwise(places):
-        if end - top > room:
-            found.append(place)
-            top = distance - repeated
-    return found
+    def __new__(cls, sheet: str, row: int) -> _Link:
+        link = super().__new__(cls, f"{sheet}, row {row}")
+        quoted = sheet.replace("'", "''")
+        link.address = f"internal:'{quoted}'!A{row}"
+        return link
 
 
 class _Formats:
@@ -119,18 +98,23 @@ class _Sheet:
             if sum(self._window) >= (110 if len(self._window) < len(self._widths) else 80):
                 break
             self._window.append(width)
+        self._wide = bool(section.spans) and sum(self._widths) > _PAGE_WIDTH / _LEAST_SCALE
+        #: The columns that stay in view: the labels, and in a wide table the total.
+        self._fixed = section.labels + self._wide
+        #: The line at which each question begins.
+        self.starts = list[int]()
         #: The height of the header, which every printed page has.
         self._repeated = 0.0
 
     def _column_widths(self) -> list[float]:
         section, widths = self._section, list[float]()
         for k, column in enumerate(zip(*(row.cells for row in section.rows), strict=True)):
-            longest = max(_length(shown(cell)) for cell in column)
+            longest = max(length(shown(cell)) for cell in column)
             label = section.header[k] if section.header else ""
             # A label may take a few lines, but its words stay whole.
-            word = max(map(_length, label.split()), default=0)
+            word = max(map(length, label.split()), default=0)
             needed = min(
-                max(word, _length(label) // (3 if section.spans else 2)) + 3 * section.listing, 24
+                max(word, length(label) // (3 if section.spans else 2)) + 3 * section.listing, 24
             )
             most = 40 if k < section.labels or section.listing else 100
             widths.append(min(max(longest, needed, 6) + 4, most))
@@ -144,29 +128,25 @@ class _Sheet:
             raise self._too_large(f"{_MOST_COLUMNS:,} columns")
         for k, width in enumerate(self._widths):
             sheet.set_column(k, k, width)
-        self._paragraph(title, {"bold": True, "font_size": 15, "font_color": _BLUE}, 1.5)
-        for note in section.notes:
-            self._paragraph(note, {"font_color": _SOFT, "font_size": 9})
-        self._next(0.4)
+        self._top(title)
         top = self._line
         if section.header and section.rows:
             self._header()
             self._repeated = sum(self._heights[top:])
             sheet.repeat_rows(top, self._line - 1)
             # Frozen columns that filled the window would leave nothing to scroll.
-            labels = section.labels if sum(self._widths[: section.labels]) <= 70 else 0
-            sheet.freeze_panes(self._line, labels)
-            if labels:
-                sheet.repeat_columns(0, labels - 1)
-        first, starts = self._line, []
+            fixed = self._fixed if sum(self._widths[: self._fixed]) <= 70 else 0
+            sheet.freeze_panes(self._line, fixed)
+            if fixed:
+                sheet.repeat_columns(0, fixed - 1)
+        first = self._line
         for part in section.parts:
-            starts.append(self._line)
             if part.heading is not None:
-                self._heading(part.heading)
+                self._heading(part.heading, part.note)
             for row in part.rows:
                 self._row(row)
         self._finish(first)
-        self._lay_out_pages(starts)
+        self._lay_out_pages()
 
     def _finish(self, first: int) -> None:
         sheet, section, last = self._sheet, self._section, self._line - 1
@@ -195,27 +175,26 @@ class _Sheet:
         chart.set_size({"width": 620, "height": 300})
         self._sheet.insert_chart(last + 2, 0, chart, {"description": self._section.title})
 
-    def _lay_out_pages(self, starts: Sequence[int]) -> None:
+    def _lay_out_pages(self) -> None:
         """Print across few pages, and keep each question on one."""
-        sheet, width = self._sheet, sum(self._widths)
+        sheet, section = self._sheet, self._section
         sheet.set_landscape()
         sheet.set_paper(9)
         sheet.set_margins(0.5, 0.5, 0.6, 0.7)
-        sheet.set_footer("&L&A&RPage &P of &N")
-        if all(part.heading is None for part in self._section.parts):
-            sheet.fit_to_pages(1, 0)
-            return
-        scale = min(1.0, max(_LEAST_SCALE, _PAGE_WIDTH / width))
-        tops = [0.0, *itertools.accumulate(self._heights)]
-        down = [(line, tops[line]) for line in [*starts[1:], self._line]]
-        sheet.set_h_pagebreaks(_breaks(down, _PAGE_LINES / scale, self._repeated))
-        if scale > _LEAST_SCALE:
+        sheet.set_footer(f"&L&8&A&C&8{section.legend}&R&8Page &P of &N")
+        scale = _WIDE_SCALE if self._wide else min(1.0, _PAGE_WIDTH / sum(self._widths))
+        if self.starts:
+            room = _PAGE_LINES / scale
+            sheet.set_h_pagebreaks(breaks(self._heights, self.starts[1:], room, self._repeated))
+        if not self._wide:
             sheet.fit_to_pages(1, 0)
             return
         sheet.set_print_scale(round(100 * scale))
-        edges = [*sorted(k for k in self._edges if k >= len(self._window)), len(self._widths)]
-        across = [(column, sum(self._widths[:column])) for column in edges]
-        sheet.set_v_pagebreaks(_breaks(across, _PAGE_WIDTH / scale + 1, self._widths[0]))
+        fixed, first = sum(self._widths[: self._fixed]), len(self._window)
+        widths = [sum(self._window), *self._widths[first:]]
+        edges = [k - first + 1 for k in self._edges if k >= first]
+        found = breaks(widths, edges, _PAGE_WIDTH / scale, fixed)
+        sheet.set_v_pagebreaks([k + first - 1 for k in found])
 
     def _too_large(self, limit: str) -> OptionError:
         return OptionError(
@@ -226,7 +205,7 @@ class _Sheet:
     def _text(self, column: int, text: str, properties: dict[str, Any]) -> None:
         if self._line >= _MOST_ROWS:
             raise self._too_large(f"{_MOST_ROWS:,} rows")
-        text, form = _cut(text, _MOST_CHARACTERS - 200), self._formats(properties)
+        text, form = cut(text, _MOST_CHARACTERS - 200), self._formats(properties)
         if text.startswith("<r>") and text.endswith("</r>"):
             # XlsxWriter takes this for markup of its own, unless it comes in pieces.
             self._sheet.write_rich_string(self._line, column, text[0], text[1], text[2:], form)
@@ -243,7 +222,7 @@ class _Sheet:
             self._sheet.merge_range(self._line, first, self._line, first + count - 1, "", form)
         self._text(first, text, properties)
         width = sum(self._widths[first : first + count])
-        return _lines(text, width / 1.1 if properties.get("bold") else width)
+        return lines_of(text, width / 1.1 if properties.get("bold") else width)
 
     def _next(self, lines: float) -> None:
         if lines != 1:
@@ -251,19 +230,29 @@ class _Sheet:
         self._heights.append(lines)
         self._line += 1
 
-    def _paragraph(self, text: str, properties: dict[str, Any], size: float = 1) -> None:
-        """Text that runs over as many columns as a window shows."""
-        self._across(0, len(self._window), text, properties)
-        self._next(size * _lines(text, sum(self._window) / size))
+    def _paragraph(self, text: str, properties: dict[str, Any], columns: range) -> None:
+        """Text that runs over some columns of the window."""
+        self._across(columns.start, len(columns), text, properties)
+        size = max(properties.get("font_size", 0) / _FONT["font_size"], 1.05)
+        lines = lines_of(text, sum(self._window[columns.start : columns.stop]) / size)
+        self._next(lines * size if size > 1.05 else lines)
 
-    def _heading(self, text: str) -> None:
+    def _top(self, title: str) -> None:
+        # What began in the columns that every page repeats would be cut off on later pages.
+        columns = range(self._fixed if self._wide else 0, len(self._window))
+        self._paragraph(title, {"bold": True, "font_size": 15, "font_color": _BLUE}, columns)
+        for note in self._section.notes:
+            self._paragraph(note, _NOTE, columns)
+        self._next(0.4)
+
+    def _heading(self, heading: str, note: str) -> None:
+        # In a wide table, it must stay in view as the reader scrolls, and be on every page.
+        columns = range(self._fixed if self._wide else len(self._window))
+        self.starts.append(self._line)
         self._next(0.6)
-        properties = {"bold": True, "font_color": _BLUE}
-        if sum(self._widths) <= _PAGE_WIDTH / _LEAST_SCALE:
-            self._paragraph(text, properties)
-        else:
-            # Only the first column stays in view as the reader scrolls, and is on every page.
-            self._next(self._across(0, 1, text, properties))
+        self._paragraph(heading, {"bold": True, "font_color": _BLUE}, columns)
+        if note:
+            self._paragraph(note, _NOTE, columns)
 
     def _header(self) -> None:
         section, position, lines = self._section, 0, 1
@@ -291,7 +280,8 @@ class _Sheet:
 
     def _row(self, row: Row) -> None:
         letters = [cell.letters if isinstance(cell, Number) else "" for cell in row.cells]
-        own = (_BASE if row.base else {}) | ({} if any(letters) else _RULE)
+        # Figures stand next to their letters, also beside a label of several lines.
+        own = _ROWS[row.kind] | ({"valign": "bottom"} if any(letters) else _RULE)
         self._next(max([self._cell(k, cell, own) for k, cell in enumerate(row.cells)]))
         if any(letters):
             own = _RULE | {"bold": True, "font_size": 9, "font_color": _BLUE}
@@ -299,6 +289,10 @@ class _Sheet:
 
     def _cell(self, column: int, cell: Cell, properties: dict[str, Any]) -> int:
         properties = properties | self._side(column) | self._edge(column)
+        if isinstance(cell, _Link) and self._line < _MOST_LINKS:
+            form = self._formats(properties | {"font_color": _BLUE, "underline": 1})
+            self._sheet.write_url(self._line, column, cell.address, form, str(cell))
+            return 1
         if isinstance(cell, str) and self._section.listing:
             self._text(column, cell, properties)
             return 1

@@ -1,6 +1,7 @@
 """What a report says, for every kind of fit."""
 
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import openpyxl
@@ -11,6 +12,7 @@ import polars_nonprob as pn
 from polars_nonprob.results.report.accounts import Accounted
 from polars_nonprob.results.report.crosstabs import described
 from polars_nonprob.results.report.document import Style
+from polars_nonprob.results.report.meanings import MEANINGS
 from tests.catalogue import CATALOGUE, make_case
 from tests.results.report.reading import Page, pairs, records, sheets
 
@@ -142,7 +144,7 @@ def test_negative_weights_have_a_band_and_a_warning(book):
     found = book(fit)
     first = records(found["Weight distribution"])[0]
     assert (first["Weight"], first["Count"]) == ("Negative", (fit.weights()["weight"] < 0).sum())
-    assert [tuple(row.values()) for row in records(found["Warnings"])] == fit.warnings().rows()
+    assert [tuple(row.values())[1:] for row in records(found["Warnings"])] == fit.warnings().rows()
     assert "negative_weights" in fit.warnings()["kind"] and "Estimates" not in found
     assert records(found["Balance"])[0]["Category"] == "Mean"
 
@@ -164,6 +166,87 @@ def test_a_mean_of_dates_has_its_unit(book):
     assert column(found["Estimates"], "Estimate") == close(
         [raked("wave").mean()["estimate"][0]] * 3
     )
+
+
+def test_every_kind_of_warning_has_a_meaning_for_the_reader():
+    assert sorted(MEANINGS) == sorted(get_args(pn.WarningKind))
+
+
+@pytest.mark.parametrize("name", ["ipw", "doubly_robust", "mass_impute", "nn"])
+def test_the_notes_say_whom_a_routed_question_stands_for(name, book):
+    case = make_case(name).change(sample=pl.when(pl.col("x") > 0).then("y"))
+    found = book(case.fit(target_nulls="skip"), questions="y")
+    answered = make_case("ipw").fit().mean(by=pl.col("x") > 0)["estimate"][1]
+    imputed = abs(column(found["Table data"], "Estimate")[0] - answered) > 0.2
+    assert imputed == (name != "ipw")
+    notes = (
+        found["Tables"][1][0],
+        found["Estimates"][1][0],
+        pairs(found["Method"])["Missing values"],
+    )
+    assert [("also predicts an answer" in note) for note in notes] == [imputed] * 3
+    assert ("Base: all who answered" in notes[0]) != imputed
+
+
+def test_nets_and_several_answers_are_marked(tmp_path):
+    choices = pn.multiple([pl.col("wave") == 1, pl.col("score") > 3], name="Either")
+    asked = {
+        "questions": ["vote", pn.net("vote", {"Left": ["green", "red"]}), choices],
+        "by": "sex",
+    }
+    sheet = openpyxl.load_workbook(raked().write_report(tmp_path / "a.xlsx", **asked))["Tables"]
+    labels = [row[0].value for row in sheet]
+    assert [
+        row[0].value for row in sheet if row[1].data_type == "n" and row[1].value and row[1].font.b
+    ] == ["Left"]
+    assert labels[labels.index("Either") + 1] == "Several answers were possible."
+    assert labels[labels.index("vote") + 1] == "Rows in bold combine answers."
+    assert (
+        '<tr class="net"><th scope="row">Left'
+        in raked().write_report(tmp_path / "a.html", **asked).read_text()
+    )
+
+
+def test_small_bases_are_withheld_with_the_letters_that_name_them(book, tmp_path):
+    band = pl.when(pl.col("score") < 1.5).then(0).when(pl.col("score") < 5).then(1).otherwise(2)
+    fit, asked = (
+        raked(["score", "spend"], target_nulls="skip", over="wave"),
+        {"by": band.alias("band")},
+    )
+    shown, found = (records(book(fit, **asked, min_base=k)["Table data"]) for k in (None, 60))
+    assert {row["Higher than"] for row in shown if row["Question"] == "score"} == {None, "A", "A B"}
+    assert {row["Higher than"] for row in found if row["Question"] == "score"} == {None, "B"}
+    for before, after in zip(shown, found, strict=True):
+        for name in ("Estimate", "Standard error", "Lower 95% limit", "Upper 95% limit"):
+            assert after[name] == (before[name] if before["Unweighted base"] >= 60 else None)
+    estimates = Page(fit.write_report(tmp_path / "a.html", min_base=300)).sections["Estimates"]
+    assert [set(row[3:-1]) == {"–"} for row in estimates[2:]] == [False, True] * 2
+
+
+def test_wide_tables_keep_every_column_on_paper(tmp_path):
+    banners = [(ROW % k).alias(f"one of {k}") for k in (4, 25, 7)]
+    fit, asked = raked(), {"questions": "vote", "by": banners}
+    green = fit.table(**asked).filter(answer="green")["estimate"]
+    rows = Page(fit.write_report(tmp_path / "a.html", **asked)).sections["Tables"]
+    strips = [[text.split()[0] for text in row[1:]] for row in rows if row[0] == "green"]
+    assert max(map(len, strips)) <= 12 and {strip[0] for strip in strips} == {f"{green[0]:.1%}"}
+    assert [text for strip in strips for text in strip[1:]] == [f"{x:.1%}" for x in green[1:]]
+    sheet = openpyxl.load_workbook(fit.write_report(tmp_path / "a.xlsx", **asked))["Tables"]
+    assert sheet.print_title_cols == "$A:$B" and "Italics" in sheet.oddFooter.center.text
+    ends = [own.id for own in sheet.col_breaks.brk]
+    assert ends and max(np.diff([2, *ends, 38])) <= 14
+    assert not any(own.min_col <= 2 < own.max_col for own in sheet.merged_cells.ranges)
+
+
+def test_many_questions_have_an_index(tmp_path):
+    questions = [(pl.col("score") > k).alias(f"Above {k}?") for k in range(6)]
+    fit = raked(frame=POLL.with_columns(pl.format("wave's {}", "wave")), over="wave")
+    book = openpyxl.load_workbook(fit.write_report(tmp_path / "a.xlsx", questions=questions))
+    entries = [row for row in book["Questions"].iter_rows(max_col=2) if row[1].hyperlink]
+    assert len(entries) == 12
+    for question, link in entries:
+        sheet, _, cell = link.hyperlink.location.rpartition("!")
+        assert book[sheet[1:-1].replace("''", "'")][cell].value == question.value
 
 
 def test_without_a_variance_there_are_no_empty_columns(book):

@@ -144,6 +144,7 @@ def test_a_file_is_replaced_through_its_link_and_keeps_its_permissions(tmp_path)
         ("folder.xlsx", {}, "is a folder"),
         ("file/a.html", {}, "is a file"),
         ("a.html", {"title": 2026}, "must be text"),
+        ("a.html", {"min_base": 0.5}, "min_base=0.5"),
         ("a.html", {"level": 95}, "level=95"),
         ("a.html", {"adjust": "sidak"}, "adjust="),
         ("a.html", {"questions": "yy"}, "Did you mean 'y'"),
