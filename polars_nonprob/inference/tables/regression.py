@@ -4,27 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import cast
 
 import numpy as np
 
+from polars_nonprob.data.answers import Answers
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.keys import RowKeys
 from polars_nonprob.data.layout import Columns
+from polars_nonprob.data.sampling import Nesting
 from polars_nonprob.data.table import Chunk, Encoder, Tables
 from polars_nonprob.inference.clustered import Terms, group_totals
 from polars_nonprob.inference.degrees import Correction, over
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.influence import StackedEquations, through_models
-from polars_nonprob.inference.intervals import Spread
+from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.leverage import curvatures
+from polars_nonprob.inference.limits import Student
 from polars_nonprob.inference.resampled import Resampled
 from polars_nonprob.inference.sandwich import BySource, Parts, Sandwich, _corrected
 from polars_nonprob.inference.small_sample import _model_tallies, _squares
 from polars_nonprob.inference.statistics import Each
 from polars_nonprob.inference.tables.cells import through_survey
 from polars_nonprob.inference.tables.spreads import from_replicates
+from polars_nonprob.inference.tables.steps import steps
 from polars_nonprob.inference.tables.weighting import Weighting
 from polars_nonprob.inference.variance import Analytic, NoVariance, Variance
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
@@ -92,6 +96,19 @@ class Regression(Equations):
         return bool(full.drifting.any())
 
 
+def _pulls(block: Block, slopes: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
+    """How a row's y moves some combinations for each unit of its weight, and its residual."""
+    model = cast(Regression, block.equations)
+    residual, _ = residual_terms(model.family, block.eta(chunk), chunk[model.response])
+    used = True if model.answers is None else chunk[model.answers]
+    return chunk[model.columns].times(slopes) * used, np.where(used, residual, 0.0)
+
+
+def _weighted_pulls(block: Block, slopes: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
+    pull, residual = _pulls(block, slopes, chunk)
+    return pull * cast(Regression, block.equations).weight.at(chunk).value, residual
+
+
 class _Influence(Encoder[Floats]):
     """A row's effect on one combination of the coefficients, for each unit of its weight."""
 
@@ -102,10 +119,7 @@ class _Influence(Encoder[Floats]):
         self.block, self.slopes, self.name = block, slopes, "influence"
 
     def encode(self, chunk: Chunk) -> Floats:
-        model = cast(Regression, self.block.equations)
-        residual, _ = residual_terms(model.family, self.block.eta(chunk), chunk[model.response])
-        found = residual * chunk[model.columns].times(self.slopes[None])
-        return found if model.answers is None else np.where(chunk[model.answers], found, 0.0)
+        return np.multiply(*_pulls(self.block, self.slopes[None], chunk))
 
 
 def _terms(
@@ -118,6 +132,12 @@ def _terms(
     terms = np.vstack([through_models(stack, b, chunk)[0], np.sqrt(np.abs(variance) * pull**2)])
     nowhere = np.zeros((0, chunk.size)), np.zeros(chunk.size, np.int64)
     return terms * np.sqrt(factor.at(chunk).value), *nowhere
+
+
+def _present(groups: Nesting, answers: Answers | None, chunk: Chunk) -> Integers:
+    return np.unique(chunk[groups] if answers is None else chunk[groups][chunk[answers]]).astype(
+        int
+    )
 
 
 def _in_rows(terms: Terms, kept: Callable[[Chunk], Floats], chunk: Chunk) -> Floats:
@@ -183,6 +203,42 @@ class Regressed:
     def _values(self, solver: Solver, tables: Tables) -> Floats:
         return self._block(solver, tables).theta @ self.matrix.T
 
+    def _slopes(self, block: Block) -> Floats:
+        """The derivative of each coefficient in the model's own equations."""
+        root = self.whole.solution.solver.roots[block.equations]
+        jacobian = (ridged(root.jacobian) if root.drifting.any() else root.jacobian)[0]
+        return -np.linalg.solve(jacobian.T, self.matrix.T).T
+
+    def _design_degrees(self) -> float:
+        """The rows or clusters that the model has, less their strata."""
+        sampling, table = self.whole.solution.data.sampling, self.whole.view.tables.sample
+
+        def count(groups: Nesting) -> int:
+            work = partial(_present, groups, self.columns.layout.answers)
+            return reduce(np.union1d, table.map(work)).size
+
+        rows = self.response.moments["sample"].weight
+        units = rows if sampling.clusters is None else count(sampling.clusters)
+        return units - (1 if sampling.strata is None else count(sampling.strata.nesting))
+
+    def limits(self, spread: Spread, variance: Variance) -> Student:
+        """The intervals. Those of the plain sandwich are as in R's ``svyglm``."""
+        solution, tables = self.whole.solution, self.whole.view.tables
+        if isinstance(variance, Analytic) and not variance.small_sample:
+            degrees = max(self._design_degrees() - self.columns.width + 1, 1.0)
+            return Student(spread.value, spread.se, np.full(spread.value.shape, degrees))
+        found = Student(
+            spread.value, spread.se, Confidence(0.95, "auto", np.inf).degrees_of(spread)
+        )
+        # On the logit scale, few events give a long interval, and rows that are alike give none.
+        if self.family == "binomial" or isinstance(variance, NoVariance):
+            return found
+        block, rare = self._block(solution.solver, tables), self.family == "gaussian"
+        lots = np.array_split(self._slopes(block), -(-len(self.matrix) // _AT_ONCE))
+        each = (partial(_weighted_pulls, block, own) for own in lots)
+        down, up = np.hstack([steps(tables.sample, own, self.response, rare) for own in each])
+        return replace(found, steps=(down, up))
+
     def spread(self, variance: Variance, keys: RowKeys) -> tuple[Spread, Mask]:
         """The (terms,) coefficients, and which are infinite. `keys` tell their rows apart."""
         solution, view = self.whole.solution, self.whole.view
@@ -211,9 +267,7 @@ class Regressed:
             found = from_replicates(variance, self.whole, value, replicated, parts)
         else:
             # Any other variance knows totals, and a coefficient varies as its influence's does.
-            jacobian = (ridged(root.jacobian) if root.drifting.any() else root.jacobian)[0]
-            slopes = np.linalg.solve(jacobian.T, self.matrix.T).T
-            rows = cast("list[Response]", list(map(partial(_Influence, block), slopes)))
+            rows = cast("list[Response]", [_Influence(block, own) for own in self._slopes(block)])
             own = variance.spread(self.whole, Each("total", rows))
             found = Spread(value, *(x[:, 0] for x in (own.variance, own.sample, own.reference)))
         return replace(found, variance=found.variance + 0 * value), infinite

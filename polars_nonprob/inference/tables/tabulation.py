@@ -43,6 +43,7 @@ class Tabulated:
     upper: Floats
     n: Floats
     effective_n: Floats
+    weighted_n: Floats
     lone: Mask
     skewed: Mask
     higher: Mask = field(kw_only=True)
@@ -107,13 +108,14 @@ def _of_part(
     bounds, known = np.full((2, *value.shape), np.nan), np.isfinite(se[: len(value)])
     bounds[:, known] = limits(0, *np.nonzero(known)).at(confidence.z)
     lone = cells.lone if varies else np.zeros(cells.n.shape, bool)
-    n, kish, lone = (x[:, sheet.item] for x in (cells.n, cells.kish, lone))
+    weight = cells.weight / whole.solution.weight_unit(mean=True)
+    bases = [x[:, sheet.item] for x in (cells.n, cells.kish, weight, lone)]
     found, start = [], len(value)
     for span in map(slice, sheet.edges[:-1], sheet.edges[1:]):
         pairs = (span.stop - span.start) * (span.stop - span.start - 1) // 2
         tested = np.isfinite(se[start : start + pairs])
         p = screened(partial(limits, start), tested, 1 - level, adjust)
-        numbers = [x[span] for x in (value, se, *bounds, n, kish, lone, own.shapes.hopeless)]
+        numbers = [x[span] for x in (value, se, *bounds, *bases, own.shapes.hopeless)]
         found.append(Tabulated(*numbers, higher=higher(value[span], p, level, adjust)))
         start += pairs
     return found

@@ -19,6 +19,7 @@ class TableMethods(FitBase[FrameT]):
         base: Column | None = None,
         level: float = 0.95,
         adjust: Adjust | None = None,
+        details: bool = False,
     ) -> FrameT:
         """Every question by every banner, with bases and significance letters.
 
@@ -42,6 +43,8 @@ class TableMethods(FitBase[FrameT]):
         adjust
             ``"holm"``, ``"bonferroni"`` or ``"fdr"``: the correction for testing all pairs of a
             banner's columns in one answer.
+        details
+            Add ``weighted_n``, the base under weights that average 1 in the whole sample.
 
         Returns
         -------
@@ -53,7 +56,7 @@ class TableMethods(FitBase[FrameT]):
         """
         from polars_nonprob.results.tables.frames import table
 
-        return self._own(table(self._analysis, questions, by, base, level, adjust))
+        return self._own(table(self._analysis, questions, by, base, level, adjust, details))
 
     def test(self, column: Column | Term, by: ColumnList) -> FrameT:
         """Test that a column is the same in all domains of the population.

@@ -3,30 +3,38 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
-from typing import Any
+from typing import Any, cast
 
 import polars as pl
 
 from polars_nonprob.data.terms import Term
-from polars_nonprob.data.variables import Column, ColumnList, Role, Variable
+from polars_nonprob.data.variables import Column, ColumnList, Role, Variable, column
 from polars_nonprob.errors import OptionError, listing
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.tables.questions import Multiple, Net, Questions
 
 TOTAL = "Total"
+BETWEEN = "\x1f"
 
 
 @dataclass(frozen=True, eq=False)
 class Asked:
-    """One question: a factor or a number, or else one with `nets` or with `selected` values."""
+    """One question: a factor or a number, or one with `nets`, `selected` values or `mentions`.
+
+    Attributes
+    ----------
+    mentions
+        The type of the answers, of which its one variable holds a row's, joined by `BETWEEN`.
+    """
 
     name: str
     variables: list[Variable]
-    nets: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
-    selected: tuple[Any, ...] = ()
+    nets: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    selected: Sequence[Any] = ()
+    mentions: pl.DataType | None = None
 
 
 def of_sample(analysis: Analysis, items: Any, argument: str, role: Role) -> list[Variable]:
@@ -73,6 +81,8 @@ def questions_of(analysis: Analysis, questions: Questions) -> list[Asked]:
             variable = one_of(of_sample(analysis, item.column, "net", "factor"), "A net's column")
             name = variable.name if item.name is None else item.name
             found.append(Asked(name, [variable], nets=item.nets))
+        elif (listed := _of_lists(analysis, item)) is not None:
+            found.append(listed)
         elif isinstance(item, str | pl.Expr | Term):
             found += [Asked(v.name, [v]) for v in columns_of(analysis, item, "questions")]
         else:
@@ -85,7 +95,8 @@ def questions_of(analysis: Analysis, questions: Questions) -> list[Asked]:
     # A column may stand under its name as shares, as a mean and as nets.
     kinds = [(q.name, q.variables[0].role == "factor") for q in found if not q.nets]
     nets = [(q.name, label) for q in found for label in q.nets]
-    counts = Counter([*kinds, *nets])
+    sources = {(q.name, q.variables[0].source) for q in found if not q.nets}
+    counts = Counter([*kinds, *nets, *((name, None) for name, _ in sources)])
     if repeated := sorted({name for (name, _), count in counts.items() if count > 1}):
         raise OptionError(
             f"questions names {listing(repeated)} more than once. Tell them apart with .alias(), "
@@ -94,7 +105,28 @@ def questions_of(analysis: Analysis, questions: Questions) -> list[Asked]:
     return found
 
 
+def _joined(analysis: Analysis, name: str, lists: pl.Expr, dtype: pl.DataType) -> Asked:
+    """A row's list of answers as one level of a factor."""
+    text = lists.cast(pl.List(pl.String)).list.join(BETWEEN).alias(name)
+    return Asked(name, of_sample(analysis, text, "questions", "factor"), mentions=dtype)
+
+
+def _of_lists(analysis: Analysis, item: Any, name: str | None = None) -> Asked | None:
+    """A question of mentions, if `item` is one column of lists."""
+    schema = analysis.inputs.schemas["sample"]
+    if isinstance(item, pl.Expr) and item.meta.undo_aliases().meta.is_column():
+        root, own = item.meta.root_names()[0], item.meta.output_name()
+    else:
+        root = own = item
+    dtype = schema.get(root) if isinstance(root, str) else None
+    if not isinstance(dtype, pl.List | pl.Array) or dtype.inner.is_nested():
+        return None
+    return _joined(analysis, own if name is None else name, column(root), cast(Any, dtype.inner))
+
+
 def _multiple(analysis: Analysis, item: Multiple) -> Asked:
+    if not item.selected and (listed := _of_lists(analysis, item.columns, item.name)):
+        return listed
     variables = of_sample(analysis, item.columns, "multiple", "factor")
     names = [variable.name for variable in variables]
     if not names:
@@ -111,7 +143,17 @@ def _multiple(analysis: Analysis, item: Multiple) -> Asked:
         cut = max(shared.rfind(mark) for mark in " _.:-[/")
         name = (shared if cut < 0 or len(names) == 1 else shared[:cut]).rstrip(" _.:-[/")
         name = name if len(name) > 1 else ", ".join(names)
-    return Asked(name, variables, selected=item.selected)
+    if item.selected:
+        return Asked(name, variables, selected=item.selected)
+    dtypes = [v.dtype(analysis.inputs.schemas["sample"], "sample") for v in variables]
+    texts = [
+        (v.expr.fill_nan(None) if dtype.is_float() else v.expr).cast(pl.String)
+        for v, dtype in zip(variables, dtypes, strict=True)
+    ]
+    lists = pl.when(pl.any_horizontal(own.is_not_null() for own in texts)).then(
+        pl.concat_list(texts)
+    )
+    return _joined(analysis, name, lists, next((d for d in dtypes if d != pl.Null), dtypes[0]))
 
 
 def unwrapped(by: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.covariates import Factor, Number, require_number
-from polars_nonprob.data.doubts import is_binary, review_columns
+from polars_nonprob.data.doubts import review_columns
 from polars_nonprob.data.terms import Term
 from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import (
@@ -23,9 +23,11 @@ from polars_nonprob.data.variables import (
     side_by_side,
 )
 from polars_nonprob.errors import InputError, OptionError, listing, warn
+from polars_nonprob.inference.automatic import two_values
 from polars_nonprob.inference.domain_estimates import DomainEstimates, Grouping
 from polars_nonprob.inference.intervals import Spread
 from polars_nonprob.inference.resampled import Resampled
+from polars_nonprob.inference.skewness import FEW_ROWS
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Each, Shares, Statistic
 from polars_nonprob.inference.tables import association
@@ -57,6 +59,8 @@ from polars_nonprob.results.tables.frames import (
 from polars_nonprob.results.tables.questions import Multiple, Net
 
 MOST_ESTIMATES = 1_000
+# Welch's F rejects too often where a domain has fewer rows than this.
+_FEWEST = 5
 TEST: dict[str, Any] = dict.fromkeys(("statistic", "df", "df_denominator", "p_value"), pl.Float64)
 
 
@@ -274,19 +278,22 @@ class _Tested:
         means, own = spread.value[0, kept], None
         if corrects(self.analysis.options.variance) and spread.degrees is not None:
             own = np.where(np.isnan(spread.degrees), np.inf, spread.degrees)[0, kept]
-        y = cast(Number, statistic.responses[0])
-        work = partial(
-            association.wald, means, matrix[np.ix_(kept, kept)], self._degrees(estimates), own
-        )
-        found = self._made(on_own_thread(work))
-        flat = spread.se[0, kept] <= 1e-7 * y.moments["sample"].sd
-        if found is not UNTESTABLE and flat.any():
-            remedy = f"test(pn.factor({y.name!r}), ...)" if is_binary(y) else "larger domains"
+        y, matrix = cast(Number, statistic.responses[0]), matrix[np.ix_(kept, kept)]
+        sd, n = y.moments["sample"].sd, np.asarray(spread.n)[0, kept]
+        flat = spread.se[0, kept] <= 1e-7 * sd
+        if own is not None and not flat.all():
+            # A few rows may be alike by chance, so they get the whole sample's spread.
+            size = estimates.effective_size(y)[kept]
+            matrix = matrix + np.diag(np.where(flat & (n < FEW_ROWS), sd**2 / size, 0.0))
+        work = partial(association.wald, means, matrix, self._degrees(estimates), own)
+        found, doubtful = self._made(on_own_thread(work)), flat | (n < _FEWEST)
+        if found is not UNTESTABLE and doubtful.any():
+            other = f", or use test(pn.factor({y.name!r}), ...)" if two_values(y) else ""
             warn(
                 "small_domain",
-                f"{y.name!r} does not vary in {listing(estimates.domains.names(kept[flat]))}, so "
-                f"the test takes its mean there as certain, and may reject too often. "
-                f"Use {remedy}.",
+                f"{y.name!r} does not vary, or has under {_FEWEST} rows, in "
+                f"{listing(estimates.domains.names(kept[doubtful]))}, so the test cannot tell its "
+                f"spread there, and may reject too often. Merge domains{other}.",
             )
         if kept.size == 2 and own is not None and found is not UNTESTABLE:
             # Two domains have the test of their contrast.

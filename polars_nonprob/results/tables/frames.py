@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.covariates import Factor
+from polars_nonprob.data.labels import MISSING
 from polars_nonprob.data.threads import on_own_thread
 from polars_nonprob.data.variables import Column, ColumnList, Frame, Side, Variable
 from polars_nonprob.errors import listing, warn
@@ -25,7 +26,7 @@ from polars_nonprob.options import checks
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.tables import reading
 from polars_nonprob.results.tables.asked import TOTAL, Asked, banners_of, base_of, questions_of
-from polars_nonprob.results.tables.modelled import Modelled, as_column
+from polars_nonprob.results.tables.modelled import Modelled, as_column, told_once
 from polars_nonprob.results.tables.questions import Adjust, Questions
 
 SCHEMA: dict[str, Any] = {
@@ -35,6 +36,7 @@ SCHEMA: dict[str, Any] = {
     "effective_n": pl.Float64,
     **dict.fromkeys(("letter", "higher_than"), pl.String),
 }
+DETAILED: dict[str, Any] = SCHEMA | {"weighted_n": pl.Float64}
 
 
 def needed_sides(analysis: Analysis) -> tuple[Side, ...]:
@@ -66,9 +68,11 @@ def table(
     base: Column | None,
     level: float,
     adjust: Adjust | None,
+    details: bool,
 ) -> Frame:
     """Check the arguments, and make the frame."""
     checks.between("level", level, 0, 1)
+    checks.flag("details", details)
     if adjust is not None:
         checks.choice("adjust", adjust, Adjust)
     if analysis.options.variance is None:
@@ -80,7 +84,7 @@ def table(
         checks.unused("without by=, whose columns it compares", adjust=adjust)
     asked = questions_of(analysis, questions)
     request = _Request(analysis, asked, banners, base_of(analysis, base, needed), level, adjust)
-    return analysis.frame(SCHEMA, request.frame)
+    return analysis.frame(DETAILED if details else SCHEMA, request.frame)
 
 
 @dataclass(frozen=True)
@@ -130,9 +134,12 @@ class _Request:
         if any(modelled):
             columns = [as_column(self.analysis, view, item) for item in items]
             solution.data.view({"sample": [*extra["sample"], *filter(None, columns)]})
-            for k in np.flatnonzero(modelled).tolist():
-                one = Modelled(self.analysis, solution, banners[k], base, self.level, self.adjust)
-                found[k] = Tabulated.joined(list(map(one.of, items, columns)))
+            with told_once():
+                for k in np.flatnonzero(modelled).tolist():
+                    one = Modelled(
+                        self.analysis, solution, banners[k], base, self.level, self.adjust
+                    )
+                    found[k] = Tabulated.joined(list(map(one.of, items, columns)))
         varies = self.analysis.options.variance is not None
         tables = _Tables(items, banners, [found[k] for k in range(len(banners))], base, varies)
         tables.review(np.logical_not(modelled))
@@ -152,6 +159,11 @@ class _Request:
         return on_own_thread(work)
 
 
+def _short(label: str) -> str:
+    """Three such labels fit in one entry of a message's list."""
+    return label if len(label) <= 23 else f"{label[:20]}..."
+
+
 @dataclass(frozen=True)
 class _Tables:
     """The numbers of each banner, with their labels."""
@@ -168,11 +180,12 @@ class _Tables:
 
     @property
     def _columns(self) -> list[tuple[str, str]]:
-        return [
-            pair
-            for f in self.banners
-            for pair in ([(TOTAL, TOTAL)] if f is None else [(f.name, x) for x in f.labels])
-        ]
+        found = [(TOTAL, TOTAL)]
+        for banner in filter(None, self.banners):
+            found += [(banner.name, label) for label in banner.labels]
+            if banner.labels.count(MISSING) > 1:
+                found[-1] = banner.name, "(null)"
+        return found
 
     @property
     def _answers(self) -> list[tuple[str, str]]:
@@ -181,7 +194,10 @@ class _Tables:
     def _described(self, cells: Mask) -> str:
         answers, columns = self._answers, self._columns
         places = dict.fromkeys((answers[a][0], c) for a, c in zip(*np.nonzero(cells), strict=True))
-        names = [f"{q} where {'='.join(columns[c])}" if c else q for q, c in places]
+        names = [
+            f"{_short(q)} where {'='.join(map(_short, columns[c]))}" if c else _short(q)
+            for q, c in places
+        ]
         return listing(names)
 
     def review(self, weighted: Mask) -> None:
@@ -237,5 +253,6 @@ class _Tables:
             pl.Series(self._stacked("effective_n").ravel()),
             text([own if own and self.varies else None for own in letters], across),
             self._higher_than(letters) if self.varies else text([None], 0 * across),
+            pl.Series(self._stacked("weighted_n").ravel()),
         ]
-        return pl.DataFrame(dict(zip(SCHEMA, found, strict=True)))
+        return pl.DataFrame(dict(zip(DETAILED, found, strict=True)))

@@ -5,7 +5,8 @@ Each question under each banner goes the way of ``proportion()``, ``mean()`` and
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -15,18 +16,25 @@ import polars as pl
 from polars_nonprob.data.covariates import Factor, Number
 from polars_nonprob.data.dataset import View
 from polars_nonprob.data.variables import Variable, is_text
+from polars_nonprob.errors import gathering, warn
 from polars_nonprob.inference.domain_estimates import DomainEstimates, Grouping
 from polars_nonprob.inference.limits import Score
 from polars_nonprob.inference.sandwich import Pairs
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.inference.statistics import Each, Shares, Statistic
+from polars_nonprob.inference.sums import WeightedSum
 from polars_nonprob.inference.tables.sheet import Base, Item
 from polars_nonprob.inference.tables.tabulation import Tabulated, higher
-from polars_nonprob.kernels.jit import Floats, Integers
-from polars_nonprob.models.curves import Indicator, Response
+from polars_nonprob.inference.tables.weighting import has_weights
+from polars_nonprob.kernels.jit import Floats, Integers, Mask
+from polars_nonprob.models.curves import Curve, Indicator, Response, among
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.estimates.frames import EstimateOptions
 from polars_nonprob.results.estimates.shares import review_shares
+
+_OUTSIDE = "the rows outside the base"
+# More skips than this share of a base suggest a question that was not put to everyone.
+_MANY_SKIPS = 0.1
 
 
 def as_column(analysis: Analysis, view: View, item: Item) -> Variable | None:
@@ -59,6 +67,47 @@ def as_column(analysis: Analysis, view: View, item: Item) -> Variable | None:
     return analysis.inputs.resolver.one(pl.when(answered).then(chosen).alias(name), "", "factor")
 
 
+class _InBase(DomainEstimates):
+    """Domains whose first column may be a base. Messages name only those within it."""
+
+    def __init__(
+        self, solution: Solution, grouping: Grouping, variable: Variable, base: Base | None
+    ) -> None:
+        self._filter = base
+        super().__init__(solution, grouping, [variable])
+
+    @property
+    def kept(self) -> Mask:
+        domains, base = self.domains, self._filter
+        if base is None:
+            return np.ones(domains.count, bool)
+        return base.kept[_recoded(domains.factors[0], base.factor)][domains.codes[0]]
+
+    def describe(self, chosen: Mask) -> str:
+        return super().describe(chosen & self.kept) if (chosen & self.kept).any() else _OUTSIDE
+
+
+@contextmanager
+def told_once() -> Iterator[None]:
+    """Give each warning of the work within once, and none that is of rows outside the base."""
+    with gathering(hold=True) as notices:
+        yield
+    for kind, message in notices:
+        if _OUTSIDE not in message:
+            warn(kind, message)
+
+
+def _review_skips(item: Item, answered: Floats, rows: Floats) -> None:
+    if answered.sum() < (1 - _MANY_SKIPS) * rows.sum():
+        warn(
+            "imputed_skips",
+            f"{1 - answered.sum() / rows.sum():.0%} of the rows skipped {item.question!r}, and "
+            "the outcome model imputes it to such people too. So its table is of everyone, though "
+            "n counts those who answered. If it was put only to some, give that condition as "
+            "base=, or tabulate it with calibrate() or ipw().",
+        )
+
+
 @dataclass(frozen=True)
 class Modelled:
     """Makes the numbers of one banner."""
@@ -82,19 +131,22 @@ class Modelled:
         grouping = Grouping.of(self.analysis.inputs, variables)
         return EstimateOptions(self.analysis, grouping, self.level, "auto", details=True)
 
-    def _places(self, estimates: DomainEstimates) -> tuple[Integers, Integers]:
+    def _places(self, estimates: _InBase) -> tuple[Integers, Integers]:
         """The domains within the base, and their columns."""
         domains = estimates.domains
-        kept, column = np.ones(domains.count, bool), np.zeros(domains.count, np.int64)
-        if self.base is not None:
-            kept = self.base.kept[_recoded(domains.factors[0], self.base.factor)][domains.codes[0]]
+        kept, column = estimates.kept, np.zeros(domains.count, np.int64)
         if self.banner is not None:
             column = _recoded(domains.factors[-1], self.banner)[domains.codes[-1]]
         return np.flatnonzero(kept), column[kept]
 
+    @property
+    def _weighs(self) -> bool:
+        return has_weights(self.analysis.estimator, self.analysis.inputs)
+
     def _empty(self, answers: int) -> Tabulated:
         shape = self.columns, answers
         numbers = [*np.full((4, *shape), np.nan), *np.zeros((2, *shape))]
+        numbers.append(np.full(shape, 0.0 if self._weighs else np.nan))
         flags = np.zeros((2, *shape), bool)
         return Tabulated(*numbers, *flags, higher=np.zeros((self.columns, *shape), bool))
 
@@ -103,18 +155,24 @@ class Modelled:
         found, asked = self._empty(len(item.answers)), self._asked
         if variable is None:
             return found
-        estimates = DomainEstimates(self.solution, asked.grouping, [variable])
+        estimates = _InBase(self.solution, asked.grouping, variable, self.base)
         domain, column = self._places(estimates)
         statistic, answer = self._statistic(item, estimates)
         responses, names = statistic.responses, [y.name for y in statistic.responses]
         rows = asked.estimated(estimates, names, statistic, np.zeros(0))
         if isinstance(number := responses[0], Number):
             review_shares(self.analysis, [number], rows.spread.value[:, domain], "mean")
+        if self.banner is None and "reference" in self.solution.estimator.sides:
+            _review_skips(item, estimates.base(responses[0])[domain], estimates.rows[domain])
         shown = np.flatnonzero(answer >= 0)
         numbers = rows.spread.value, rows.spread.se, *rows.bounds
         outputs = found.estimate, found.se, found.lower, found.upper
         n, kish = np.asarray(rows.spread.n)[0, domain], rows.details["effective_n"][0, domain]
         found.n[column], found.effective_n[column] = n[:, None], kish[:, None]
+        if self._weighs:
+            weight = among(responses[0], cast(Curve, self.solution.weight))
+            total = estimates.sums[WeightedSum("sample", weight)].value[0, domain]
+            found.weighted_n[column] = total[:, None] / self.solution.weight_unit(mean=True)
         # An answer that nobody gave has no model.
         zero, variance = (0 * own[0, domain] for own in numbers[:2])
         score = Score(zero, variance, np.full(n.size, np.inf), n, kish)

@@ -11,6 +11,7 @@ import polars as pl
 from polars_nonprob.data.terms import Term
 from polars_nonprob.data.variables import Column, ColumnList
 from polars_nonprob.errors import OptionError
+from polars_nonprob.options import checks
 
 Adjust: TypeAlias = Literal["holm", "bonferroni", "fdr"]
 Family: TypeAlias = Literal["gaussian", "binomial", "poisson"]
@@ -18,10 +19,10 @@ Family: TypeAlias = Literal["gaussian", "binomial", "poisson"]
 
 @dataclass(frozen=True, eq=False)
 class Multiple:
-    """A question made by `multiple`."""
+    """A question made by `multiple`. Without `selected` values, its columns hold mentions."""
 
     columns: ColumnList
-    selected: tuple[Any, ...]
+    selected: Sequence[Any]
     name: str | None
 
 
@@ -30,7 +31,7 @@ class Net:
     """A question made by `net`."""
 
     column: Column
-    nets: Mapping[str, tuple[Any, ...]]
+    nets: Mapping[str, Sequence[Any]]
     name: str | None
 
 
@@ -38,8 +39,10 @@ Question: TypeAlias = str | pl.Expr | Term | Multiple | Net
 Questions: TypeAlias = Question | Sequence[Question]
 
 
-def multiple(columns: ColumnList, *, selected: Any = True, name: str | None = None) -> Multiple:
-    """A multiple-choice question for `Fit.table`, with a column for each of its answers.
+def multiple(
+    columns: ColumnList, *, selected: Any = True, name: str | None = None, mentions: bool = False
+) -> Multiple:
+    """A multiple-choice question for `Fit.table`, with a column for each answer or each mention.
 
     Its base is the rows with a value in any of the columns. In those, null is not selected.
 
@@ -48,11 +51,18 @@ def multiple(columns: ColumnList, *, selected: Any = True, name: str | None = No
     columns
         Names, expressions or a selector. Their names label the answers.
     selected
-        The value that marks an answer as chosen, or a list of such values. True also matches 1
-        and "Yes".
+        The value that marks an answer as chosen, or a list of such values. True suits columns
+        of Booleans, of 0 and 1, or of "Yes" and "No".
     name
         The question's label. By default, what the columns' names start with.
+    mentions
+        Whether the columns hold the answers themselves, as a first and a second choice do. Each
+        value is then an answer, with the share of rows that have it in any column.
     """
+    checks.flag("mentions", mentions)
+    if mentions:
+        checks.unused("with mentions=True", selected=None if selected is True else repr(selected))
+        return Multiple(columns, (), _label(name, "name"))
     return Multiple(columns, _values(selected, "selected"), _label(name, "name"))
 
 
@@ -66,7 +76,8 @@ def net(column: Column, nets: Mapping[str, Any], *, name: str | None = None) -> 
     column
         A name or an expression.
     nets
-        The answers of each net by its label, such as ``{"Agree": [4, 5]}``.
+        The answers of each net by its label, such as ``{"Agree": [4, 5]}``. Each must occur,
+        unless an Enum lists it or it is part of a ``range``.
     name
         The question's label. By default, the column's name.
     """
@@ -87,7 +98,9 @@ def _label(name: object, argument: str) -> str | None:
     return name
 
 
-def _values(given: Any, what: str) -> tuple[Any, ...]:
+def _values(given: Any, what: str) -> Sequence[Any]:
+    if isinstance(given, range) and given:
+        return given
     several = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
     # NumPy's scalars become Python's, as the values of a column do.
     found = tuple(v.item() if hasattr(v, "item") else v for v in (given if several else [given]))

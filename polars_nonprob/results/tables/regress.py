@@ -100,13 +100,10 @@ def _frame(
     def compute() -> tuple[list[str], Floats, Floats, Limits]:
         columns = _columns(_layout(terms, complete, view), view.tables.sample, weight)
         names, matrix = conversion(columns)
-        matrix, confidence = matrix[:, columns.positions], Confidence(level, "auto", np.inf)
-        (spread, infinite), *others = (
-            Regressed(whole, own, columns, response, family, matrix).spread(
-                analysis.variance, RowKeys([y, *read])
-            )
-            for own in weightings
-        )
+        matrix, variance = matrix[:, columns.positions], analysis.variance
+        models = [Regressed(whole, own, columns, response, family, matrix) for own in weightings]
+        found = [model.spread(variance, RowKeys([y, *read])) for model in models]
+        spread, infinite = found[0]
         if endless := [name for name, flag in zip(names, infinite, strict=True) if flag]:
             warn(
                 "separation",
@@ -114,7 +111,9 @@ def _frame(
                 f"level or range, so the coefficients of {listing(endless)} "
                 "are infinite. They are null. Merge levels, or drop the term.",
             )
-        limits = [confidence.limits(own) for own in (spread, *(own for own, _ in others))]
+        limits: list[Limits] = [
+            model.limits(own, variance) for model, (own, _) in zip(models, found, strict=True)
+        ]
         return names, spread.value, spread.se, reduce(Spanning, limits)
 
     try:

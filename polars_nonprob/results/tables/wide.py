@@ -34,6 +34,7 @@ class Heading(NamedTuple):
     n: int | None
     effective_n: float | None
     small: bool
+    weighted_n: float | None = None
 
 
 class Row(NamedTuple):
@@ -111,13 +112,21 @@ def _of_question(
             parts.append(({}, []))
         parts[-1][0].update(cells)
         values = ([cells.get(place, {}).get(name) for place in places] for name in _CELLS)
-        parts[-1][1].append(Row(answer, answer == "mean" and not shares, *values))
+        parts[-1][1].append(Row(_visible(answer), answer == "mean" and not shares, *values))
     for bases, rows in parts:
         columns = []
         for place in places:
             letter, n, size = (bases.get(place, {}).get(name) for name in _BASES)
-            columns.append(Heading(*place, letter, n, size, size is not None and size < small_base))
+            small, weighted = (
+                size is not None and size < small_base,
+                bases.get(place, {}).get("weighted_n"),
+            )
+            columns.append(Heading(place[0], _visible(place[1]), letter, n, size, small, weighted))
         yield Block(group, question, columns, rows)
+
+
+def _visible(text: str) -> str:
+    return text if text.strip() else f'"{text}"'
 
 
 def mean_decimals(row: Row) -> int:
@@ -160,6 +169,8 @@ def _lines(block: Block, decimals: int) -> list[_Line]:
         for row in block.rows
     ]
     found.append(("Base", [(count(c.n), "") for c in block.columns]))
+    if any(c.weighted_n is not None for c in block.columns):
+        found.append(("Weighted base", [(count(c.weighted_n), "") for c in block.columns]))
     found.append(("Effective base", [(count(c.effective_n), "*" * c.small) for c in block.columns]))
     return found
 
@@ -201,7 +212,8 @@ def _as_text(block: Block, decimals: int) -> str:
         start += count
     rows = ["".join(map(_padded, row, widths)).rstrip() for row in zip(side, *columns, strict=True)]
     rule, head = "-" * (sum(widths) - 2), [(" " * widths[0] + top).rstrip(), *rows[:2]]
-    parts = [_plain(block.title), *filter(None, head), rule, *rows[2:-2], rule, *rows[-2:]]
+    end = 2 + len(block.rows)
+    parts = [_plain(block.title), *filter(None, head), rule, *rows[2:end], rule, *rows[end:]]
     return "\n".join(parts)
 
 

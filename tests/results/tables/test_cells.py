@@ -134,7 +134,8 @@ def test_a_model_gives_nets_choices_and_answers_that_nobody_gave():
     questions = ["party", pn.net("party", {"ends": ["left", "right"]})]
     questions.append(pn.multiple(["binary", "other"], selected=1, name="both"))
     base = (pl.col("z") > 0).alias("inside")
-    table = fit.table(questions, by="area", base=base).filter(banner="area")
+    with pytest.warns(pn.NonprobWarning, match="rows skipped 'party'"):
+        table = fit.table(questions, by="area", base=base).filter(banner="area")
     found = {key: own for (key,), own in table.group_by("answer")}
     shares = fit.proportion("party", by=[base, "area"], details=True).filter("inside")
     for level in ("left", "middle", "right"):
@@ -145,6 +146,17 @@ def test_a_model_gives_nets_choices_and_answers_that_nobody_gave():
     for nobody in (found["nobody"], found["other"]):
         assert (nobody["estimate"] == 0).all()
         assert nobody["ci_upper"].is_between(0.02, 0.2).all()
+
+
+def test_a_model_warns_that_it_imputes_a_routed_question_unless_that_has_its_base():
+    world, asked = hard()[0], pl.col("x") > 0
+    sample = world.sample.with_columns(routed=pl.when(asked).then("y"))
+    fit = pn.doubly_robust(sample, "y", selection=TERMS, outcome=TERMS, reference=world.survey)
+    with pytest.warns(pn.NonprobWarning) as caught:
+        fit.table("routed", by=asked)
+    assert [own.message.kind for own in caught] == ["imputed_skips", "empty_domain"]
+    expected = fit.mean(by=asked).filter("x")["estimate"][0]
+    assert fit.table("routed", base=asked)["estimate"][0] == pytest.approx(expected, rel=0.01)
 
 
 def test_a_banner_that_the_reference_lacks_gets_the_weights_alone():
@@ -287,3 +299,17 @@ def test_without_a_variance_there_are_estimates_alone():
     assert_same(table.select(kept), raked().table("vote", by="sex").select(kept))
     unknown = [name for name in NUMBERS if name not in kept] + ["letter", "higher_than"]
     assert table.select(unknown).null_count().row(0) == (9,) * 5
+
+
+def test_details_add_the_weighted_base():
+    world, sample = hard()
+    options = {"outcome": TERMS, "reference": world.survey}
+    with quietly():
+        robust = pn.doubly_robust(sample, "y", selection=TERMS, **options)
+        table = robust.table("party", by=["g", "small"], details=True).filter(answer="left")
+        imputed = pn.mass_impute(sample, "y", **options).table("y", details=True)
+    rows = robust.weights(scale="mean").drop_nulls("party")
+    sums = [rows.group_by(by).agg(pl.sum("weight")).sort(by)["weight"] for by in ("g", "small")]
+    np.testing.assert_allclose(table["weighted_n"], [sums[0].sum(), *sums[0], *sums[1]])
+    assert f"Weighted base   {sums[0].sum():.0f}" in str(pn.wide(table))
+    assert imputed["weighted_n"].to_list() == [None]

@@ -55,6 +55,7 @@ def test_a_stratified_clustered_file_agrees_with_r(r):
         fit.test("score", "age").row(0),
         model["estimate"],
         model["se"],
+        model["p_value"],
         square(fit.covariance(by="age")).ravel(),
         fit.table("vote", by="education")["se"].to_numpy().reshape(3, 4)[:, 1:].ravel(),
     ]
@@ -66,6 +67,7 @@ def test_a_stratified_clustered_file_agrees_with_r(r):
         v <- vcov(svyby(~score + other, ~age, s, svymean, covmat = TRUE))
         k <- c(1, 4, 2, 5, 3, 6)
         list(a$statistic, a$parameter, a$p.value, b$Ftest, b$df, b$ddf, b$p, coef(m), SE(m),
+          coef(summary(m))[, 4],
           v[k, k], SE(svyby(~vote, ~education, s, svymean, na.rm = TRUE)))""",
         d=frame,
     )
@@ -328,8 +330,26 @@ def test_a_domain_without_events_is_no_certain_zero():
     event = ((ROW >= 8) & (ROW % 12 == 0)).cast(pl.Int8)
     fit = raked(poll().with_columns(event=event, few=ROW < 8))
     with pytest.warns(
-        pn.NonprobWarning, match=r"does not vary in 'few=true'.*pn.factor\('event'\)"
+        pn.NonprobWarning,
+        match=r"does not vary, or has under 5 rows, in 'few=true'.*pn.factor\('event'\)",
     ):
-        fit.test("event", "few")
+        assert fit.test("event", "few")["p_value"][0] > 0.3
     assert fit.test(pn.factor("event"), "few")["p_value"][0] > 0.3
     assert set(fit.table("event", by="few")["higher_than"]) == {""}
+
+
+@pytest.mark.parametrize("options", [{}, {"variance": pn.Jackknife(20)}])
+@pytest.mark.parametrize("terms", ["few", "few + sex + score"])
+def test_a_small_level_whose_rows_are_alike_is_no_certain_difference(terms, options):
+    event, scale = (ROW >= 10) & (ROW % 9 == 0), pl.when(ROW < 10).then(4).otherwise(1 + ROW % 5)
+    frame = poll().with_columns(event=event, scale=scale, few=ROW < 10, far=scale + 9 * (ROW < 10))
+    fit = raked(frame, **options)
+    assert fit.regress("event", terms)["p_value"][1] > 0.1
+    for family in ("gaussian", "poisson"):
+        assert 0.005 < fit.regress("scale", terms, family=family)["p_value"][1] < 0.2
+        assert fit.regress("far", terms, family=family)["p_value"][1] < 0.001
+
+
+def test_a_domain_of_two_rows_is_named():
+    with pytest.warns(pn.NonprobWarning, match="under 5 rows, in 'two=true'.*Merge domains"):
+        raked().test("score", (ROW < 2).alias("two"))

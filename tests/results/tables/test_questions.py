@@ -337,3 +337,61 @@ def test_names_are_only_text():
     assert_close(table, expected)
     assert cells(table, "*", "question").height == 3
     assert_same(fit.test("^.*$", "question"), raked().test("vote", "education"))
+
+
+@pytest.mark.parametrize("values", [["web", "tv", "radio"], [10, 9, 2], [10.0, 9.5, 2.0]])
+def test_mentions_count_each_value_in_any_column(values):
+    first = pl.col("region").replace_strict([1, 2, 3], values, default=None)
+    second = pl.when(pl.col("region") < 4, pl.col("wave") == 2).then(pl.lit(values[2]))
+    frame = poll().with_columns(m1=first, m2=second)
+    frame = frame.with_columns(all=pl.when(pl.col("region") < 4).then(pl.concat_list("m1", "m2")))
+    fit = raked(frame)
+    table = fit.table(pn.multiple(["m1", "m2"], mentions=True, name="all"), by="sex")
+    labels = [f"{value:g}" if not isinstance(value, str) else value for value in sorted(values)]
+    assert table["answer"].unique(maintain_order=True).to_list() == labels
+    for value, label in zip(sorted(values), labels, strict=True):
+        expected = fit.table(pl.col("all").list.contains(value), by="sex").filter(answer="true")
+        assert_close(table.filter(answer=label), expected)
+    assert_same(fit.table("all", by="sex"), table)
+    assert_same(fit.table(pn.multiple("all", mentions=True), by="sex"), table)
+    with pytest.warns(pn.NonprobWarning, match="Every value .* is selected.*mentions=True"):
+        fit.table(pn.multiple(["m1", "m2"], selected=values))
+
+
+def test_a_list_keeps_its_enum_and_an_empty_one_is_an_answer():
+    lists = pl.Series([["b"], [], None] * 300, dtype=pl.List(pl.Enum(["c", "b"])))
+    table = raked(poll().with_columns(q=lists)).table("q")
+    assert table.select("answer", "n").rows() == [("c", 600), ("b", 600)]
+    assert table["estimate"].to_list() == pytest.approx([0, 0.5], abs=0.03)
+
+
+def test_numeric_marks_other_than_0_and_1_are_not_guessed():
+    fit, high = raked(), (pl.col("score") > 5).cast(pl.Int64).alias("high")
+    with pytest.raises(pn.InputError, match="have '1', '2', so True does not say"):
+        fit.table(pn.multiple([high + 1]))
+    refused = pl.when(pl.col("wave") == 1).then(high).otherwise(-99)
+    with pytest.warns(pn.NonprobWarning, match=r"\.replace\(\[-99\], None\)"):
+        fit.table(pn.multiple([refused], selected=1))
+    assert (
+        fit.table(pn.multiple([refused.replace([-99], None)]))["n"][0]
+        == poll().filter(wave=1).height
+    )
+
+
+def test_a_range_may_have_codes_that_nobody_gave():
+    table = raked().table(pn.net("region", {"low": range(3), "none": range(7, 9)}))
+    assert table["estimate"].to_list() == pytest.approx([0.48, 0])
+    with pytest.raises(pn.InputError, match="does not have"):
+        raked().table(pn.net("vote", {"low": range(3)}))
+
+
+def test_labels_stay_apart():
+    question = "Thinking about the last twelve months, " * 3
+    with pytest.warns(pn.NonprobWarning, match=r"about the l\.\.\. where sex=f'"):
+        raked().table(pl.when(pl.col("sex") == "m").then("vote").alias(question), by="sex")
+    with pytest.raises(pn.OptionError, match="names 'score' more than once"):
+        raked().table(["score", pl.col("score") > 3])
+    table = raked().table("score", by=VOTE.replace({"red": "(missing)", "blue": " "}))
+    assert pn.wide(table).frame.columns[3:] == [
+        f"vote: {label}" for label in ('" "', "(missing)", "green", "(null)")
+    ]
