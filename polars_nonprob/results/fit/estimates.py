@@ -252,7 +252,7 @@ class Fit(
             Other names than the targets' own: a pattern such as ``"{target}_imputed"``, or a
             dict by target.
         """
-        from polars_nonprob.results.rows.outputs import imputed
+        from polars_nonprob.results.rows.predictions import imputed
 
         return self._own(imputed(self._analysis, name))
 
@@ -269,7 +269,7 @@ class Fit(
         With ``unseen="null"``, a row with a level that the fit never saw, or with another value
         that it cannot use, gets nulls instead of being an error.
         """
-        from polars_nonprob.results.rows.outputs import predict
+        from polars_nonprob.results.rows.predictions import predict
 
         checks.choice("unseen", unseen, Unseen)
         return self._own(predict(self._analysis, frame, name, propensity, unseen == "null"))

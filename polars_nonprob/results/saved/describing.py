@@ -23,12 +23,8 @@ from polars_nonprob.inference.solution import Solution
 from polars_nonprob.models.curves import Curve
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.diagnostics.balance import compared, compared_terms
-from polars_nonprob.results.rows.outputs import (
-    inverse_propensity,
-    level_remedy,
-    predicted_targets,
-    predictions,
-)
+from polars_nonprob.results.rows.outputs import inverse_propensity
+from polars_nonprob.results.rows.predictions import level_remedy, predicted_targets, predictions
 from polars_nonprob.results.saved import values
 from polars_nonprob.results.saved.steps import Steps
 from polars_nonprob.solve.rank import beyond_recipes, kept_relations, model_ranks

@@ -144,7 +144,7 @@ class Model:
         unseen: Unseen = "error",
     ) -> Frame:
         """New rows with their propensity and predicted targets, as `Fit.predict` gives them."""
-        from polars_nonprob.results.rows.outputs import prediction_outputs
+        from polars_nonprob.results.rows.predictions import prediction_outputs
         from polars_nonprob.results.saved.scoring import extended, predicted
 
         reading, contents = self._reading(frame, ["predict"], unseen), self._contents

@@ -17,7 +17,8 @@ from polars_nonprob.data.whole import require_writable
 from polars_nonprob.errors import InputError, NonprobError, OptionError
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.rows.conforming import fitted_types
-from polars_nonprob.results.rows.outputs import predicted_targets, require_weights
+from polars_nonprob.results.rows.outputs import require_weights
+from polars_nonprob.results.rows.predictions import predicted_targets
 from polars_nonprob.results.rows.reader import kind_of
 from polars_nonprob.results.saved import archive, values
 from polars_nonprob.results.saved.describing import Description, described

@@ -12,7 +12,8 @@ from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.variables import Frame, gathered, side_by_side
 from polars_nonprob.errors import InputError, OptionError, listing
 from polars_nonprob.kernels.jit import Floats, Integers, Mask
-from polars_nonprob.results.rows.outputs import UNSEEN_COMBINATIONS, require_free
+from polars_nonprob.results.rows.outputs import require_free
+from polars_nonprob.results.rows.predictions import UNSEEN_COMBINATIONS
 from polars_nonprob.results.saved.contents import SavedFit
 from polars_nonprob.results.saved.reading import FrameReader, RowBatch
 
