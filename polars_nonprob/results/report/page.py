@@ -60,7 +60,7 @@ td.number { white-space: nowrap; }
   thead, thead th:first-child, tbody th:first-child { position: static; }
   th, td { padding: .2rem .35rem; }
   .crossed td, .crossed tbody th:first-child { min-width: 0; }
-  tr, .crossed { break-inside: avoid; }
+  p, tr, .crossed { break-inside: avoid; }
 }
 """
 _LANDSCAPE = "@page { size: landscape; }\n"
