@@ -146,13 +146,13 @@ class _Column:
 
     def _plain_numbers(self) -> pl.Series | None:
         """The distinct values, if they are numbers in which no decimal mark has to be told."""
-        cells, in_sheet = self._distinct, self._table.separator is None
+        cells = self._distinct
         if self._as_text or not len(cells) or self._dates() is not None:
             return None
         if cells.str.starts_with(EXACT).all():
             return narrowed(cells.str.strip_prefix(EXACT).cast(pl.Float64))
         digits = r"^[+-]?[0-9]+$" if self._forced else r"^(0|-?[1-9][0-9]*)$"
-        if (self._forced or not in_sheet) and cells.str.contains(digits).all():
+        if cells.str.contains(digits).all():
             whole = cells.cast(pl.Int64, strict=False)
             return None if whole.has_nulls() else whole
         return None
@@ -162,7 +162,7 @@ class _Column:
         cells = self._distinct
         if not self._forced:
             codes = cells.str.contains(r"^[+-]?(0[0-9]|[0-9]{16,}$)").any()
-            # A sheet's column of digits that are all stored as text was meant to be text.
+            # Digits that are left here are too long for integers, or are telephone numbers.
             if (
                 codes
                 or cells.str.contains(r"^([0-9]+|\+[0-9]{7,})$").all()

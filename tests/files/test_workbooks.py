@@ -18,9 +18,9 @@ def test_cells_keep_their_values(book):
         [123456789.123456, 5.678, "010", "13", 1.234, False, None, day, "4+"],
     ]
     found = pn.read(book(rows))
-    assert found.row(0) == (1.25e-12, 1.234, "007", "12", 2.5, True, day, moment, "1.5")
-    assert found.row(1)[:6] == (123456789.123456, 5.678, "010", "13", 1.234, False)
-    assert pn.read(book(rows), numbers="digits")["digits"].to_list() == [12, 13]
+    assert found.row(0) == (1.25e-12, 1.234, "007", 12, 2.5, True, day, moment, "1.5")
+    assert found.row(1)[:6] == (123456789.123456, 5.678, "010", 13, 1.234, False)
+    assert pn.read(book(rows), text="digits")["digits"].to_list() == ["12", "13"]
 
 
 def test_a_table_anywhere_on_the_sheet(book):
