@@ -51,7 +51,7 @@ def run(path: Path, notices: Notices, strict: bool, scheduler: str | None) -> li
         estimator, keys = fitting.estimator_of(job["fit"])
         fitting.require_keys(estimator, keys, "reference" in job)
     with within("[output]"):
-        outputs = outputs_of(job["output"], sources, keys.get("target"))
+        outputs = outputs_of(job["output"], sources, estimator, keys.get("target"))
     with ExitStack() as stack:
         with within("[config]"):
             allowed = _configure(table(job.get("config", {})), strict, sources, stack)

@@ -57,8 +57,12 @@ def parameters(function: Callable[..., Any], skipped: int = 0) -> list[str]:
 def require_arguments(function: Callable[..., Any], keys: Iterable[str], skipped: int = 0) -> None:
     """Fail unless the keys are arguments of a function, and all that it needs."""
     given = list(keys)
+    declared = inspect.signature(function).parameters
+    # One that passes its arguments on leaves them to be checked there.
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared.values()):
+        return
     require_known(given, parameters(function, skipped), f" to {function.__name__}")
-    for name, parameter in list(inspect.signature(function).parameters.items())[skipped:]:
+    for name, parameter in list(declared.items())[skipped:]:
         if parameter.default is parameter.empty and name not in given:
             raise OptionError(f"{function.__name__} needs the key {name!r}. Add it.")
 

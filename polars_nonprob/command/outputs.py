@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,13 +36,7 @@ _NAMES = {
 }
 _WRITERS = ("write_report", "save", "write_weights")
 _STATISTICS = ("mean", "total", "proportion", "quantile", "ratio", "contrast")
-#: The methods of all kinds of fit that give a frame or write a file.
-_METHODS: dict[str, Callable[..., Any]] = {
-    name: method
-    for kind in (pn.MrpFit, pn.HeckmanFit, pn.TwoArmFit, pn.NonignorableFit, pn.Fit)
-    for name, method in inspect.getmembers(kind, inspect.isfunction)
-    if not name.startswith("_") and name not in ("update", "path")
-}
+_Methods = Mapping[str, Callable[..., Any]]
 
 
 @dataclass(frozen=True)
@@ -68,8 +62,7 @@ class Output:
     def write(self, fit: Any, arguments: Table, path: Path, notices: Notices) -> None:
         """Write the result to a path with the suffix of its own."""
         with within(f"[output] {self.key}"):
-            if (method := getattr(fit, self.method, None)) is None:
-                raise OptionError("This estimator has no such result. Leave it out.")
+            method = getattr(fit, self.method)
             if self.method in _WRITERS:
                 call(method, arguments, path)
             elif self.method == "warnings":
@@ -87,31 +80,43 @@ def _all_warnings(fit: Any, notices: Notices) -> pl.DataFrame:
     return pl.concat([own.clear(), earlier, own], how="diagonal")
 
 
-def outputs_of(given: object, sources: Sources, target: Any) -> list[Output]:
+def _methods(estimator: Callable[..., Any]) -> _Methods:
+    """Those of an estimator's fit that give a frame or write a file."""
+    returned = str(inspect.signature(estimator).return_annotation).partition("[")[0]
+    members = inspect.getmembers(getattr(pn, returned), inspect.isfunction)
+    return {name: own for name, own in members if name[0] != "_" and name not in ("update", "path")}
+
+
+def outputs_of(
+    given: object, sources: Sources, estimator: Callable[..., Any], target: Any
+) -> list[Output]:
     """The outputs. A key that names none is an argument of all those that take it."""
     keys = table(given, {"directory": "folder", "dir": "folder"})
+    methods = _methods(estimator)
     home = Sources(sources.path(keys.pop("folder", "."), "folder"))
-    shared = {key: keys.pop(key) for key in list(keys) if key not in _NAMES | _METHODS}
+    shared = {key: keys.pop(key) for key in list(keys) if key not in [*_NAMES, *methods]}
     outputs, used = [], set()
     for key, value in keys.items():
         with within(key):
             for part in value if isinstance(value, list) else [value]:
-                outputs.append(output := _output(key, part, shared, home, target))
-                used.update(_takes(output.method))
+                outputs.append(output := _output(key, part, shared, home, methods, target))
+                used.update(_takes(methods, output.method))
     for key in shared:
-        if key not in used and any(key in _takes(method) for method in _METHODS):
+        if key not in used and any(key in _takes(methods, method) for method in methods):
             raise OptionError(f"{key!r} applies to none of the outputs. Leave it out.")
-    require_known(shared, [*_NAMES, "folder", *sorted(used), *_METHODS])
+    require_known(shared, [*_NAMES, "folder", *sorted(used), *methods])
     if not outputs:
         raise OptionError('Nothing is asked for. Add a file, as in estimates = "estimates.csv".')
     return outputs
 
 
-def _takes(method: str) -> list[str]:
-    return parameters(_METHODS[method], 2 if method in _WRITERS else 1)
+def _takes(methods: _Methods, method: str) -> list[str]:
+    return parameters(methods[method], 2 if method in _WRITERS else 1)
 
 
-def _output(key: str, given: object, shared: Table, home: Sources, target: Any) -> Output:
+def _output(
+    key: str, given: object, shared: Table, home: Sources, methods: _Methods, target: Any
+) -> Output:
     if not isinstance(given, str | dict):
         raise OptionError(f"{given!r} must be the path of a file, or a table with the key path.")
     keys = file_table(given, {"frame": "frame", "where": "base", "folder": "path"})
@@ -122,7 +127,7 @@ def _output(key: str, given: object, shared: Table, home: Sources, target: Any) 
             f"{suggestion(str(method), _STATISTICS)}"
         )
     if "path" not in keys:
-        require_known(keys, ["path", *_takes(method)])
+        require_known(keys, ["path", *_takes(methods, method)])
         raise OptionError("The key path is missing. Add the file to write.")
     written = keys.pop("path")
     path = home.path(written)
@@ -132,8 +137,8 @@ def _output(key: str, given: object, shared: Table, home: Sources, target: Any) 
         raise OptionError(f"{path.name!r} must end in .xlsx or .html.")
     if method not in _WRITERS:
         require_suffix(path)
-    keys = {name: value for name, value in shared.items() if name in _takes(method)} | keys
+    keys = {name: value for name, value in shared.items() if name in _takes(methods, method)} | keys
     if method == "table" and target is not None:
         keys.setdefault("questions", target)
-    require_arguments(_METHODS[method], keys, 2 if method in _WRITERS else 1)
+    require_arguments(methods[method], keys, 2 if method in _WRITERS else 1)
     return Output(key, method, path, keys)

@@ -52,7 +52,7 @@ MISTAKES = [
     ({"output": 'estimates = "e.csv"\nquestions = ["vote"]'}, "applies to none"),
     ({"output": 'estimates = { path = "e.csv", levle = 0.9 }'}, "Did you mean 'level'?"),
     ({"output": f'{BOTH}\ntotal = "t.csv"'}, "[output] total: "),
-    ({"output": f'{BOTH}\ncorrelation = "t.csv"'}, "no such result"),
+    ({"output": f'{BOTH}\ncorrelation = "t.csv"'}, "'correlation' is unknown"),
     ({"output": 'weights = "sub/../poll.csv"'}, "overwrite or join the input"),
     ({"output": 'weights = "."'}, "overwrite or join the input"),
     ({"output": 'model = "job.toml"'}, "overwrite or join the input"),

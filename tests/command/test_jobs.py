@@ -13,7 +13,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_nonprob as pn
-from polars_nonprob.command import fitting, objects
+from polars_nonprob.command import fitting, objects, outputs
 from polars_nonprob.command.conditions import condition, with_derived
 from polars_nonprob.command.sources import Sources
 
@@ -151,6 +151,13 @@ def test_every_option_class_has_a_form():
     }
 
 
+@pytest.mark.parametrize("name", fitting.ESTIMATORS)
+def test_outputs_are_those_of_the_estimators_own_fit(name):
+    methods = outputs._methods(getattr(pn, name))
+    assert {"mean", "table", "save", "write_report"} <= methods.keys()
+    assert ("correlation" in methods) == (name == "heckman")
+
+
 ROWS = pl.DataFrame(
     {
         "x": [1.0, 2.0, 3.0, float("nan")],
@@ -215,7 +222,8 @@ def test_figures_by_group_and_under_other_names(run, folder):
     (folder / "waves.csv").write_text(sheet)
     fit = 'on = "sex"\nover = "wave"'
     reference = 'path = "waves.csv"\nrename = { Gender = "sex" }'
-    run(reference=reference, fit=fit, output='weights = "w.csv"')
+    run(reference=reference, fit=fit, output='weights = ["w.csv", "parts"]\nmodel = "m"')
+    assert pn.read(folder / "parts").height == pn.load(folder / "m").weights(POLL).height == 900
     share = (pl.col("weight") * (pl.col("sex") == "f")).sum() / pl.col("weight").sum()
     found = pl.read_csv(folder / "w.csv").group_by("wave").agg(share).sort("wave")
     assert found["weight"].to_list() == pytest.approx([0.51, 0.6])
