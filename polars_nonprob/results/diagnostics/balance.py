@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from functools import partial
 from typing import NamedTuple
@@ -10,11 +11,13 @@ import numpy as np
 import polars as pl
 
 from polars_nonprob.data.conversion import to_user
+from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.dataset import View
 from polars_nonprob.data.layout import Layout
 from polars_nonprob.data.table import Chunk, Table, ones
-from polars_nonprob.data.terms import Terms, TermsLike
+from polars_nonprob.data.terms import Product, Terms, TermsLike
 from polars_nonprob.data.variables import Frame
+from polars_nonprob.errors import InputError
 from polars_nonprob.inference.solution import Solution
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.models.curves import Curve
@@ -23,6 +26,8 @@ from polars_nonprob.results.rows.outputs import require_weights
 from polars_nonprob.solve.solver import Solver
 
 _NUMBERS = ("reference", "unweighted", "weighted", "smd_before", "smd_after", "total_difference")
+# If a table would exceed the limit on columns, it leaves out groupings of more levels than this.
+_MOST_AREAS = 1_000
 
 
 class OwnTargets(ABC):
@@ -64,13 +69,20 @@ class Comparison(NamedTuple):
 
 def _build(terms: Terms, solution: Solution) -> pl.DataFrame:
     found = compared(terms, solution)
-    return pl.DataFrame({"term": found.layout.names[1:], **found.columns})
+    return pl.DataFrame(
+        {"term": pl.Series(found.layout.names[1:], dtype=pl.String), **found.columns}
+    )
 
 
 def compared(terms: Terms, solution: Solution) -> Comparison:
     """Compare the sources on some terms."""
     view = compared_view(solution, terms)
-    layout = solution.data.layout(terms, view, every_level=True)
+    try:
+        layout = solution.data.layout(terms, view, every_level=True)
+    except InputError:
+        if (shown := _without_areas(terms, solution)) == terms:
+            raise
+        layout = solution.data.layout(shown, view, every_level=True)
     conversion = to_user(layout)
     # Each column here is one of the user's, scaled and perhaps shifted. Column 0 is the constant.
     scale = 1 / np.diag(conversion)[1:]
@@ -96,6 +108,17 @@ def compared(terms: Terms, solution: Solution) -> Comparison:
         ((total * after - size * reference) * scale + (total - size) * shift) / unit,
     )
     return Comparison(layout, dict(zip(_NUMBERS, numbers, strict=True)), spread * scale)
+
+
+def _without_areas(terms: Terms, solution: Solution) -> Terms:
+    """The terms without those of very many levels, which the model gave no columns either."""
+    data = solution.data
+
+    def levels(product: Product) -> int:
+        found = (data.covariate(variable, data.base) for variable in product if variable.any_levels)
+        return math.prod(len(factor.labels) for factor in found if isinstance(factor, Factor))
+
+    return Terms(tuple(p for p in terms.products if levels(p) <= _MOST_AREAS), terms.intercept)
 
 
 def _moments(table: Table, layout: Layout, weight: Curve | None) -> tuple[float, Floats, Floats]:
