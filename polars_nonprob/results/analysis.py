@@ -208,9 +208,13 @@ class Analysis:
         made = self.run(compute)
         # Without their names, no column is taken for a pattern.
         columns = {name: made.get_column(name).alias("").cast(to) for name, to in schema.items()}
-        return pl.DataFrame(
-            {name: c.fill_nan(None) if c.dtype.is_float() else c for name, c in columns.items()}
-        )
+        return pl.DataFrame({name: _without_nan(series) for name, series in columns.items()})
+
+
+def _without_nan(series: pl.Series) -> pl.Series:
+    """Looking first is much faster for the few rows of most results."""
+    found = series.dtype.is_float() and np.isnan(series.to_numpy()).any()
+    return series.fill_nan(None) if found else series
 
 
 def _is_result(frame: FrameType) -> bool:

@@ -32,6 +32,7 @@ _ADJUSTMENTS = {
     "bonferroni": ", with Bonferroni's correction for many tests",
     "fdr": ", with the false discovery rate held at that level",
 }
+_BASES = {"Unweighted base": "n", "Weighted base": "weighted_n", "Effective base": "effective_n"}
 _TEXT = r'"(?:[^"\\]|\\.)*"'
 
 
@@ -108,7 +109,7 @@ def _part(results: Results, block: Block) -> Part:
     rows, notes = list(_rows(block, results.asked.level, nets)), []
     if results.asked.base is not None:
         notes.append(f"Filter: {described(results.asked.base)}.")
-    if any(question.selected for question in own):
+    if any(question.selected or question.mentions is not None for question in own):
         notes.append("Several answers were possible.")
     if any(row.kind == "net" for row in rows):
         notes.append("Rows in bold combine answers.")
@@ -143,7 +144,7 @@ def _style(row: wide.Row) -> Style:
 
 def _rows(block: Block, level: float, nets: Collection[str]) -> Iterator[Row]:
     small = [bool(column.small and column.n) for column in block.columns]
-    for label, name in (("Unweighted base", "n"), ("Effective base", "effective_n")):
+    for label, name in _BASES.items():
         sizes = [getattr(column, name) for column in block.columns]
         if any(size is not None for size in sizes):
             cells = (Number(size, doubtful=own) for size, own in zip(sizes, small, strict=True))
@@ -168,11 +169,11 @@ def _listing(results: Results, found: Sequence[Block]) -> Section:
                 numbers = (row.estimate, row.se, row.ci_lower, row.ci_upper)
                 cells: list[Cell] = [block.question, answer, column.banner, visible(column.label)]
                 cells += [Number(values[k], style) for values in numbers]
-                cells += [Number(column.n), Number(column.effective_n)]
+                cells += [Number(getattr(column, name)) for name in _BASES.values()]
                 rows.append((group, [*cells, column.letter or "", row.higher_than[k] or ""]))
     level = percent(results.asked.level)
     header = ["Question", "Answer", "Banner", "Column", "Estimate", "Standard error"]
-    header += [f"Lower {level} limit", f"Upper {level} limit", "Unweighted base", "Effective base"]
+    header += [f"Lower {level} limit", f"Upper {level} limit", *_BASES]
     header += ["Letter", "Higher than"]
     note = "Every cell of the tables on a row of its own, to filter or to pivot. Their notes apply."
     return replace(grid(results, "Table data", "Table data", [note], header, rows), listing=True)

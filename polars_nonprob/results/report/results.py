@@ -121,7 +121,7 @@ class Results:
         if asked.questions is None and all(value is None for value in options.values()):
             return None
         questions = [y.name for y in targets] if asked.questions is None else asked.questions
-        table: Frame = self.fit.table(questions, level=asked.level, **options)
+        table: Frame = self.fit.table(questions, level=asked.level, details=True, **options)
         self.questions = questions_of(self.analysis, questions)
         found = table.lazy().collect().filter(pl.col("answer").is_not_null())
         return found if asked.min_base is None else _withheld(found, self.over, asked.min_base)

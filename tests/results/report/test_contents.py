@@ -61,6 +61,9 @@ def test_the_poll_has_the_figures_of_r(book):
     table = {row[0]: row[1:] for row in found["Tables"]}
     assert table["green"] == close([0.353597213, 0.411270809, 0.318412670, 0.284230118])
     assert table["Unweighted base"] == [840, 449, 45, 346]
+    answered = fit.weights(scale="mean").drop_nulls("vote")
+    weighted = answered.group_by("education").agg(pl.sum("weight")).sort("education")["weight"]
+    assert table["Weighted base"] == close([weighted.sum(), *weighted])
     assert table["Effective base"][1:] == close([364.367, 38.189, 279.659], abs=1e-3)
     balance = records(found["Balance"])
     assert [(r["Variable"], r["Category"]) for r in balance] == [
