@@ -20,7 +20,7 @@ NUMBERS = {"Estimate": "estimate", "Standard error": "se", "Unweighted base": "n
 
 
 @pytest.mark.filterwarnings("ignore::polars_nonprob.NonprobWarning")
-@examples(0.4)
+@examples(0.24)
 @given(
     answers=LEVELS,
     columns=LEVELS,

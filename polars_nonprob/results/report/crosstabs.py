@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -55,7 +56,7 @@ def _layout(block: Block) -> list[tuple[str, str, str | None]]:
 
 
 def _crossed(results: Results, group: Sequence[str], found: Sequence[Block]) -> Section:
-    columns = found[0].columns
+    columns, nets = found[0].columns, _nets(results, found)
     spans = [
         Span("" if position == 0 else banner, len(list(own)))
         for position, (banner, own) in enumerate(itertools.groupby(c.banner for c in columns))
@@ -66,7 +67,7 @@ def _crossed(results: Results, group: Sequence[str], found: Sequence[Block]) -> 
         f"Tables, {named}" if group else "Tables",
         list(_notes(results, found)),
         ["", *(visible(column.label) for column in columns)],
-        [_part(results, block) for block in found],
+        [_part(results, block, nets[block.question]) for block in found],
         spans=[Span("", 1), *spans] if len(spans) > 1 else [],
         letters=["", *(f"({column.letter})" if column.letter else "" for column in columns)],
         legend=_legend(found),
@@ -103,9 +104,19 @@ def _legend(found: Sequence[Block]) -> str:
     return " ".join(small + letters)
 
 
-def _part(results: Results, block: Block) -> Part:
+def _nets(results: Results, found: Sequence[Block]) -> dict[str, set[str]]:
+    """The nets of each table. One that is named as an answer has been given a table apart."""
+    cells = {(block.question, row.answer) for block in found for row in block.rows}
+    nets = defaultdict[str, set[str]](set)
+    for question in results.questions:
+        apart = f"{question.name} (nets)"
+        moved = all((apart, label) in cells for label in question.nets)
+        nets[apart if moved else question.name].update(question.nets)
+    return nets
+
+
+def _part(results: Results, block: Block, nets: Collection[str]) -> Part:
     own = [question for question in results.questions if question.name == block.question]
-    nets = {label for question in own for label in question.nets}
     rows, notes = list(_rows(block, results.asked.level, nets)), []
     if results.asked.base is not None:
         notes.append(f"Filter: {described(results.asked.base)}.")

@@ -169,8 +169,8 @@ def shown(cell: Cell) -> str:
 
 
 def visible(label: str) -> str:
-    """A label, or a word in place of one that a reader could not see."""
-    return label if label.strip() else f"“{label}”" if label else "(blank)"
+    """A label, in quotes if a reader could not otherwise see it."""
+    return label if label.strip() else f'"{label}"'
 
 
 def in_words(items: Iterable[str]) -> str:

@@ -210,6 +210,13 @@ def test_nets_and_several_answers_are_marked(tmp_path):
     )
 
 
+def test_an_answer_is_not_taken_for_the_net_of_its_name(tmp_path):
+    questions = ["vote", pn.net("vote", {"red": ["green", "red"]})]
+    text = raked().write_report(tmp_path / "a.html", questions=questions).read_text()
+    answers, nets = text.split("vote (nets)</h3>")
+    assert '<tr class="net">' in nets and '<tr class="net">' not in answers
+
+
 def test_small_bases_are_withheld_with_the_letters_that_name_them(book, tmp_path):
     band = pl.when(pl.col("score") < 1.5).then(0).when(pl.col("score") < 5).then(1).otherwise(2)
     fit, asked = (

@@ -51,13 +51,13 @@ def small(rows=None, target="y", **options):
     return pn.weighted(frame() if rows is None else rows, target, weights="w", **options)
 
 
-@pytest.mark.parametrize("name", ["=SUM(A1)", "<r><i>&</i></r>"])
-def test_text_stays_text(name, tmp_path):
+def test_text_stays_text(tmp_path):
+    name, title = "<r><i>&</i></r>", "=SUM(A1)<i>"
     rows = pl.DataFrame({name: ODD * 6, "@over": ["=2*3"] * len(ODD) * 3 + ["<p>"] * len(ODD) * 3})
     totals = pn.Totals.from_shares({name: dict.fromkeys(ODD, 1 / len(ODD))})
     rows = rows.with_columns(pl.nth(0).alias(name + "?"))
     fit = pn.calibrate(rows, name + "?", on=[pl.nth(0)], reference=totals, over="@over")
-    asked = {"questions": name, "by": name, "title": name}
+    asked = {"questions": name, "by": name, "title": title}
     path = fit.write_report(tmp_path / "a.xlsx", **asked)
     found, page = sheets(path), Page(fit.write_report(tmp_path / "a.html", **asked))
     for section in (
@@ -65,7 +65,7 @@ def test_text_stays_text(name, tmp_path):
         *(page.sections[own] for own in ("Estimates", "Balance", "Tables, @over: <p>")),
     ):
         assert set(ODD) <= {cell for row in section for cell in row}
-    assert found["Summary"][0] == [name] and next(iter(page.sections)) == name
+    assert found["Summary"][0] == [title] and next(iter(page.sections)) == title
     book = openpyxl.load_workbook(path)
     assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"n", "s"}
     with zipfile.ZipFile(path) as archive:
@@ -80,7 +80,7 @@ def test_text_that_a_file_cannot_hold_is_marked(tmp_path):
         "Estimates"
     ]
     blank, control, _, long = (row[1] for row in answers[3:])
-    assert (blank, control) == ("(blank)", "a\ufffd\ufffd")
+    assert (blank, control) == ('""', "a\ufffd\ufffd")
     assert long.endswith("😀…") and 32_000 < len(long.encode("utf-16-le")) / 2 <= 32_767
     assert Page(small(rows, "g").write_report(tmp_path / "a.html", title="\ud800")).sections
 
