@@ -126,7 +126,7 @@ def estimates(results: Results) -> Section:
     level = percent(results.asked.level)
     note = "Means and shares in the population. The unweighted value is that of the sample itself."
     if results.analysis.options.target_nulls:
-        skips = "Each is among those who would answer that question."
+        skips = "Skipped answers are left out."
         note += f" {IMPUTED if results.imputes else skips}"
     if results.asked.min_base is not None:
         note += f" Figures from a sample under {results.asked.min_base:,} are withheld."
