@@ -132,7 +132,7 @@ def test_replicates_agree_with_the_sandwich(name):
 @pytest.mark.filterwarnings("ignore:.*replicates failed")
 @pytest.mark.parametrize("name", ["pmm", "heckman", "mrp"])
 def test_replicates_of_a_model_vary_as_those_of_who_answered(name):
-    case, options = with_skips(name), {"target": "asked", "variance": pn.Bootstrap(150)}
+    case, options = with_skips(name), {"target": "asked", "variance": pn.Bootstrap(250)}
     found = case.fit(target_nulls="skip", **options).mean()
     expected = replace(case, sample=case.sample.drop_nulls("asked")).fit(**options).mean()
     assert found["se"].item() == pytest.approx(expected["se"].item(), rel=0.22)

@@ -19,7 +19,7 @@ from polars_nonprob.kernels.jit import Floats
 
 _POINTS = 120
 # The posterior share below an SD's upper limit.
-_UPPER = 0.95
+_UPPER = 0.9
 # The limit's weight falls to nothing at this deviance from an SD of 0: half a standard error.
 _NEAR_ZERO = 0.25
 # More roots than this are pooled with their neighbours.

@@ -76,7 +76,11 @@ class MultilevelAnalytic(Analytic):
             change = np.sqrt(over(sample + ratio * reference, sample + reference, 1.0)) - 1
             reference = np.where(np.abs(change) >= LEAST_CORRECTION, ratio * reference, reference)
         if corrected:
-            own_degrees = max(data.sampling.degrees(data.size["sample"]), 1.0)
+            solver = estimates.solution.solver
+            rows = [
+                min(solver.among(m.target.subject).data.size["sample"] for m in own) for own in each
+            ]
+            own_degrees = np.maximum([[data.sampling.degrees(size)] for size in rows], 1.0)
             degrees = satterthwaite([sample, reference], [own_degrees, degrees])
         return Parts(sample, reference, degrees)
 
