@@ -187,7 +187,7 @@ class ClusterSource(Source):
         """Partitions of the columns that `query` uses, and the query for them."""
         used = list(filter(None, [*query.variables.values(), query.weight]))
         if any(variable.part_of or not variable.roots for variable in used):
-            # A selector within an expression does not name the columns that it reads.
+            # A selector may pick its columns by their position among the others.
             roots = dict.fromkeys(query.schema)
         else:
             roots = dict.fromkeys(root for variable in used for root in variable.roots)
