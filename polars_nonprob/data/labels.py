@@ -145,6 +145,7 @@ def near_misses(levels: Iterable[str], others: Iterable[str]) -> str:
 
     def folded(text: str) -> str:
         plain = "".join(unicodedata.normalize("NFKC", text).casefold().split())
+        plain = re.sub("[\u2010-\u2015\u2212]", "-", plain)
         return plain.lstrip("0") if plain.isdigit() else plain
 
     known = {folded(other): other for other in others}
