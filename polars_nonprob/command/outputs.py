@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +27,7 @@ from polars_nonprob.command.keys import (
 )
 from polars_nonprob.command.sources import Sources, file_table
 from polars_nonprob.data.variables import Frame
-from polars_nonprob.errors import Notices, OptionError, suggestion
+from polars_nonprob.errors import NonprobError, Notices, OptionError, suggestion
 
 _NAMES = {
     "estimates": "mean",
@@ -61,7 +63,7 @@ class Output:
 
     def write(self, fit: Any, arguments: Table, path: Path, notices: Notices) -> None:
         """Write the result to a path with the suffix of its own."""
-        with within(f"[output] {self.key}"):
+        with within(f"[output] {self.key}"), _in_a_jobs_words():
             method = getattr(fit, self.method)
             if self.method in _WRITERS:
                 call(method, arguments, path)
@@ -69,6 +71,19 @@ class Output:
                 write_frame(_all_warnings(fit, notices), path, self.key)
             else:
                 write_frame(call(method, arguments), path, self.key)
+
+
+@contextmanager
+def _in_a_jobs_words() -> Iterator[None]:
+    try:
+        yield
+    except NonprobError as error:
+        if found := re.search(r"Use proportion\((.+?)\) for", str(error)):
+            error.args = (
+                f"{str(error)[: found.start()]}Take it out of target, and add to [output]: "
+                f'proportion = {{ path = "shares.csv", column = {found[1]} }}',
+            )
+        raise
 
 
 def _all_warnings(fit: Any, notices: Notices) -> pl.DataFrame:

@@ -41,6 +41,8 @@ class Proposal:
     lazy: bool = False
     #: What must be changed before the job runs.
     edit: str = ""
+    #: Which of the reference's margins the job leaves out.
+    unused: str = ""
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,19 @@ def _term(name: str, profile: _Profile, factor: bool) -> str:
     return f"C({quoted})" if factor else f"I({quoted})"
 
 
+def _renamed(figures: pl.DataFrame, sample: dict[str, _Profile]) -> dict[str, str]:
+    """The margins without a column, each with the only column that has its words as levels."""
+    found, taken = {}, set(figures["variable"])
+    for (name,), margin in figures.drop_nulls("level").group_by("variable", maintain_order=True):
+        given = set(margin["level"])
+        alike = [own for own in sample if own not in taken and sample[own].levels == given]
+        words = all(labels.meaning(level) is None for level in given)
+        if name not in sample and ":" not in name and words and len(alike) == 1:
+            found[name] = alike[0]
+            taken.add(alike[0])
+    return found
+
+
 def _from_figures(
     figures: pl.DataFrame, sample: dict[str, _Profile], proposal: Proposal
 ) -> list[str]:
@@ -138,7 +153,10 @@ def _from_figures(
     proposal.reference.append(("type", kind, f"The file has {kind} of the population."))
     if shares:
         proposal.reference.append(("# size", 1_000_000, "The population's size, for totals."))
-    terms, used, unused, unlisted, empty = [], [], [], [], []
+    if renamed := _renamed(figures, sample):
+        proposal.reference.append(("rename", renamed, "These have the same levels. Check that."))
+        figures = figures.with_columns(pl.col("variable").replace(renamed))
+    terms, used, unused, unlisted, empty, edits = [], [], [], [], [], []
     for (name,), margin in figures.group_by("variable", maintain_order=True):
         names, counted = str(name).split(":"), not margin["level"].has_nulls()
         if not all(part in sample for part in names):
@@ -149,15 +167,22 @@ def _from_figures(
         for k, part in enumerate(names if counted else ()):
             own, cells = sample[part].levels, margin["level"]
             given = {_level(cell.split(":")[k] if len(names) > 1 else cell) for cell in cells}
-            if own is not None and own - given and given - own:
-                proposal.edit = (
+            if sample[part].dtype.is_numeric() and all(labels.meaning(x) is None for x in given):
+                edits.append(
+                    f"{part!r} has numbers in the sample, and {listing(sorted(given))} in the "
+                    "reference. Under [sample], derive it with breaks and labels, or with groups."
+                )
+            elif own is not None and own - given and given - own:
+                edits.append(
                     f"The levels of {part!r} differ: {listing(sorted(own - given))} in the sample, "
-                    f"and {listing(sorted(given - own))} in the reference. Make them agree, in the "
-                    "file or with derive or labels under [sample]."
+                    f"and {listing(sorted(given - own))} in the reference."
+                    f"{labels.near_misses(own - given, given - own)} Make them agree, in the file "
+                    "or with derive or labels under [sample]."
                 )
             elif own is not None:
                 unlisted += [part] if own - given or sample[part].nulls else []
                 empty += [part] if given - own else []
+    proposal.edit = "\n".join(dict.fromkeys(edits))
     if not terms:
         terms = [str(name) for name in unused]
         proposal.edit = (
@@ -165,8 +190,11 @@ def _from_figures(
             '{ margin = "column" }, and under [fit], put those columns in on.'
         )
     comment = "The margins to meet. C() marks numeric codes as a factor."
-    if unused and not proposal.edit:
-        comment += f"\nThe sample has no columns for the margins {listing(unused)}."
+    if unused and used:
+        proposal.unused = (
+            f"The margins {listing(unused)} are not used: the sample has no such columns."
+        )
+        comment += f"\n{proposal.unused}"
     comment += f"\nEDIT: {proposal.edit}" if proposal.edit else ""
     proposal.fit.append(("on", " + ".join(terms), comment))
     if unlisted:

@@ -88,6 +88,8 @@ def start(
             draft.write_text(job, encoding="utf-8")
     _print(job)
     if path is not None:
+        if proposal.unused:
+            print(proposal.unused, file=sys.stderr)
         edit = f"{proposal.edit} Then run" if proposal.edit else "Run it with"
         print(f"Wrote {output}. {edit}: polars-nonprob run {output}", file=sys.stderr)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from polars_nonprob.files.grid import Grid, Row, shown
 from polars_nonprob.files.numerals import is_number, is_year
-from polars_nonprob.files.signs import NOTE
+from polars_nonprob.files.signs import NOTE, TOTAL
 from polars_nonprob.files.values import NO_NUMBER
 
 #: Headings of a column of figures.
@@ -89,7 +89,9 @@ def _runs(rows: Sequence[Row]) -> Iterator[Block]:
     for k, row in enumerate(rows):
         if _is_remark(row):
             continue
-        if _has_figures(row, block) and not _is_header_of_numbers(row, rows[k + 1 : k + 4], block):
+        below = rows[k + 1 : k + 4]
+        figures = _has_figures(row, block) and not _is_header_of_numbers(row, below, block)
+        if figures or _is_bare_level(row, below, block):
             block.rows.append(row)
             continue
         if block.rows:
@@ -133,6 +135,22 @@ def _has_figures(row: Row, block: Block) -> bool:
     return place not in row.cells and (is_number(over) or not block.rows)
 
 
+def _is_bare_level(row: Row, below: Sequence[Row], block: Block) -> bool:
+    """Whether a cell alone, right below figures, is a level that lacks its own."""
+    if len(row.cells) > 1 or row.after_blank or not block.rows or row.first.count(" ") > 3:
+        return False
+    if any(map(TOTAL.fullmatch, block.rows[-1].cells.values())):
+        return False
+    following = below[0] if below and not _is_remark(below[0]) else None
+    if following is None or following.after_blank or len(following.cells) == 1:
+        return True
+    if not any(map(is_number, following.cells.values())):
+        return False
+    # It may head the next margin, if margins are headed so.
+    headed = block.heading is not None and (block.headed_below or block.header is None)
+    return not headed or min(row.cells) > min(block.header.cells if block.header else row.cells)
+
+
 def _is_header_of_numbers(row: Row, below: Sequence[Row], block: Block) -> bool:
     """Whether a row names its columns by years, or by the codes of a cross's second variable."""
     if not below or is_number(row.first):
@@ -151,6 +169,8 @@ def _is_header_of_numbers(row: Row, below: Sequence[Row], block: Block) -> bool:
         return True
     if block.header is None and len(row.cells) == 2 and below[0].after_blank:
         return True
-    later = [shown(cell) for other in below for cell in list(other.cells.values())[1:]]
-    sizes = [len(re.sub(r"[.,][0-9]{1,2}%?$|[^0-9]", "", c)) for c in later if is_number(c)]
-    return len(numbers) > 1 or (any(size != 4 for size in sizes[:1]) and block.header is None)
+    # The first of several counts of about 2,000 is no year.
+    later = [shown(cell) for cell in list(below[0].cells.values())[1:]]
+    alike = any(re.fullmatch("(1[5-9]|2[0-4])[0-9]{2}", cell) for cell in later)
+    alike = alike or shown(numbers[0]).endswith("00")
+    return len(numbers) > 1 or (block.header is None and not alike)

@@ -87,6 +87,8 @@ def _separator(text: str, request: Request) -> str:
         if groups:
             runs[separator] = max(groups, key=len)
     if not runs:
+        if re.match(r'"[^"\n]*"( "[^"\n]*")+\r?\n', text):
+            return " "
         # One column, whose commas must stay.
         return "\t" if re.search(r"[^\s,]", text) else ","
     # A header, over lines whose commas are all within numbers, outweighs remarks with commas.

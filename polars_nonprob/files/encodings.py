@@ -99,7 +99,9 @@ def _code_page(data: bytes, line: int, request: Request) -> str:
         raise request.error(
             f"it is in UTF-8, but line {line} has bytes of another encoding. Correct that line."
         )
-    readings = readings or {pieces.decode(p, "replace"): p for p in ("cp1252", "cp1250", "cp1251")}
+    readings = readings or {
+        pieces.decode(p, "replace"): p for p in ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850")
+    }
     lines = zip(*(text.split("\n") for text in readings), strict=False)
     words = max(lines, key=lambda words: len(set(words)))
     shown = ", ".join(
@@ -112,17 +114,22 @@ def _code_page(data: bytes, line: int, request: Request) -> str:
     )
 
 
-def _spelt(alphabets: Sequence[str], latin: bool, text: str) -> bool:
-    """Whether a text keeps to one alphabet, and to the habits of words."""
+def _spelt(alphabets: Sequence[str], latin: bool, text: str, mixed: bool = False) -> bool:
+    """Whether a text, or with `mixed` each of its words, keeps to one language's letters."""
     lower = text.replace("İ", "i").lower()
     used = {c for c in lower if not c.isascii() and c not in _SIGNS}
-    if not any(used <= set(alphabet) for alphabet in alphabets) or _MISSPELT.search(lower):
+    parts = [used & set(word) for word in lower.split("\n")] if mixed else [used]
+    if not all(any(part <= set(alphabet) for alphabet in alphabets) for part in parts):
+        return False
+    if _MISSPELT.search(lower):
         return False
     for word in _WORD.findall(re.sub(f"[{_SIGNS}ß]", " ", text)):
         foreign = [c for c in word if not c.isascii()]
         if latin and len(word) > 2 and len(foreign) == len(word):
             return False
         if not latin and 0 < len(foreign) < len(word):
+            return False
+        if any(c.isupper() for c in word[1:] if not c.isascii()) and word[-1].islower():
             return False
         pairs = itertools.pairwise(word)
         if any(a.islower() and b.isupper() and not (a + b).isascii() for a, b in pairs):
@@ -147,7 +154,7 @@ def _common(page: str, ranges: Sequence[tuple[int, int]], text: str) -> bool:
 
 _Test = Callable[[str], bool]
 _USUAL: dict[str, _Test] = {
-    "cp1252": partial(_spelt, (*_WESTERN, _OTHERS[3], _OTHERS[4]), True),
+    "cp1252": partial(_spelt, (*_WESTERN, _OTHERS[3], _OTHERS[4]), True, mixed=True),
     "cp1250": partial(_spelt, _CENTRAL, True),
     "cp1254": partial(_spelt, _OTHERS[:1], True),
     "cp1257": partial(_spelt, _OTHERS[1:4], True),
@@ -163,8 +170,8 @@ _USUAL: dict[str, _Test] = {
 }
 #: These are tried only where none of the above fits.
 _RARE: dict[str, _Test] = {
-    "mac_roman": partial(_spelt, _WESTERN, True),
-    "cp850": partial(_spelt, _WESTERN, True),
+    "mac_roman": partial(_spelt, _WESTERN, True, mixed=True),
+    "cp850": partial(_spelt, _WESTERN, True, mixed=True),
     "iso8859_2": partial(_spelt, _CENTRAL, True),
     "cp852": partial(_spelt, _CENTRAL, True),
     "koi8_r": partial(_spelt, [_CYRILLIC], False),

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
-from polars_nonprob.files.grid import Grid
+import itertools
+import re
+from collections.abc import Iterator
+
+from polars_nonprob.errors import warn
+from polars_nonprob.files.grid import Grid, Row
 from polars_nonprob.files.numerals import Numerals, is_number, is_year
 from polars_nonprob.files.signs import (
     LOOKED_AT,
@@ -10,6 +15,12 @@ from polars_nonprob.files.signs import (
     TOTAL,
     is_word,
     numeric_places,
+)
+
+_STATISTIC = re.compile(
+    r"(average|avg|mean|median|min(imum)?|max(imum)?|count|sd|st(d|andard)?\.? ?dev(iation)?|std"
+    r"|mittelwert|durchschnitt|moyenne|promedio)[.:]?",
+    re.IGNORECASE,
 )
 
 
@@ -44,26 +55,64 @@ def without_notes(body: Grid) -> Grid:
         sentence = row.first.count(" ") >= 5 and len(row.first) > 1.5 * longest
         if " " in row.first and (place in numeric or (full > 1 and (row.after_blank or sentence))):
             start = k
+    if start < len(tail):
+        _review(tail[start], numeric, body)
     return body.part(0, body.height - len(tail) + start)
 
 
+def _review(note: Row, numeric: set[int], body: Grid) -> None:
+    """A sentence right below a column of text may be the last respondent's comment."""
+    if not (note.after_blank or NOTE.match(note.first) or min(note.cells) in numeric):
+        message = (
+            f"{body.unit} {note.number}, {note}, is left out as a footnote. Pass last_row="
+            f"{note.number} if it is data, or last_row={note.number - 1} if not."
+        )
+        warn("dropped_rows", body.request.about(message))
+
+
 def without_sums(body: Grid) -> Grid:
-    """Leave out a last row that is named as a total, and is one."""
+    """Leave out a last row that is the sum of the others. Other summaries are an error."""
     if body.height < 3:
         return body
-    (row,) = body.listed(body.height - 1)
-    rest = body.part(0, body.height - 1)
-    figures = {place: cell for place, cell in row.cells.items() if is_number(cell)}
-    if not TOTAL.fullmatch(row.first) or not figures:
+    tail = body.listed(max(2, body.height - 8))
+    row, rest = tail[-1], body.part(0, body.height - 1)
+    named = list(itertools.takewhile(lambda row: _is_summary(row, body), reversed(tail)))
+    if len(named) == 1 and TOTAL.fullmatch(row.first) and any(_agreements(row, body, 0.02)):
+        return rest
+    if named:
+        raise _doubt(named[-1], row, body, "is named as a summary of the others")
+    # AutoSum leaves the first column empty, or adds it up too.
+    lead = body.cells.to_series(0)
+    if body.height < 6 or not (lead[-1] is None or next(_agreements(row, body, 1e-9), False)):
         return body
-    if row.first in rest.cells[str(min(row.cells))]:
-        return body
-    for place in figures:
-        numerals = Numerals.of(body.cells[str(place)])
+    if (sums := list(_agreements(row, body, 1e-9))) and all(sums) and not is_word(row.first):
+        return rest
+    if lead.null_count() == 1 and (any(sums) or any(_agreements(row, body, 1e-9, mean=True))):
+        raise _doubt(row, row, body, "has the sum or the mean of a column")
+    return body
+
+
+def _is_summary(row: Row, body: Grid) -> bool:
+    named = TOTAL.fullmatch(row.first) or (body.height > 5 and _STATISTIC.fullmatch(row.first))
+    once = named and (body.cells[str(min(row.cells))] == row.first).sum() == 1
+    return bool(once) and any(map(is_number, row.cells.values()))
+
+
+def _agreements(row: Row, body: Grid, slack: float, mean: bool = False) -> Iterator[bool]:
+    """For some of the last row's numbers, whether they are their column's sum or mean."""
+    for place in [place for place, cell in row.cells.items() if is_number(cell)][:8]:
+        numerals, agrees = Numerals.of(body.cells[str(place)]), False
         for values in (numerals.values(False), numerals.values(True)):
-            if abs(values.head(-1).sum() - values[-1]) <= 0.02 * abs(values[-1]):
-                return rest
-    raise body.request.error(
-        f"the last {body.unit}, {row}, is named as a total, but is not the sum of the others. Pass "
-        f"last_row={row.number - 1} to leave it out, or last_row={row.number} to keep it."
+            above, last = values.head(-1).drop_nulls(), values[-1]
+            # A sum of few values, or a whole mean, may agree by chance.
+            telling = last % 1 if mean else slack > 1e-6 or (above != 0).sum() > 3
+            expected = float(above.sum()) / (max(len(above), 1) if mean else 1)
+            agrees = agrees or bool(telling and last and abs(expected - last) <= slack * abs(last))
+        yield agrees
+
+
+def _doubt(first: Row, last: Row, body: Grid, problem: str) -> Exception:
+    return body.request.error(
+        f"{body.unit} {first.number}, {first}, {problem}. Pass last_row={first.number - 1} to "
+        f"leave it out, or last_row={last.number} to keep it."
     )

@@ -35,6 +35,7 @@ def read(
     catalog: str | os.PathLike[str] | None = None,
     margins: bool = False,
     amount: str | None = None,
+    unit: float | None = None,
 ) -> pl.DataFrame:
     """Read a CSV, TSV, Excel, OpenDocument, SPSS, Stata, SAS, Parquet or Arrow file.
 
@@ -80,6 +81,8 @@ def read(
         ``variable``, ``level`` and ``total`` that `Totals` takes.
     amount
         With `margins`, the heading of the figures to use, where there are several.
+    unit
+        With `margins`, what to multiply the figures by, such as 1000.
 
     Examples
     --------

@@ -41,7 +41,7 @@ def header_of(top: Sequence[Row], grid: Grid) -> int:
             return k
         later = top[k + 1] if k + 1 < len(top) else row
         words = not any(map(is_number, row.cells.values())) and not is_labelled(row)
-        if words and not later.after_blank and has_number([later]):
+        if words and not later.after_blank and (has_number([later]) or not has_number(top[k:])):
             return k
     raise grid.request.error(f"no {grid.unit} looks like a header. Pass header_row= or names=.")
 

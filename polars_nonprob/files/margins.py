@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import polars as pl
 
 from polars_nonprob.errors import listing
 from polars_nonprob.files.blocks import AMOUNT, Block, blocks_of
+from polars_nonprob.files.figures import Figure, is_whole, margin_of
 from polars_nonprob.files.grid import Grid, Row, shown
 from polars_nonprob.files.numerals import Numerals, is_number
 from polars_nonprob.files.signs import TOTAL
@@ -26,62 +26,30 @@ _LEVEL = re.compile(
     r"(level|value|answer|response|option|label|code|class|group|subgroup)s?|categor(y|ies)",
     re.IGNORECASE,
 )
-_UNITS = {r"thousands|(?<![0-9,.])(1,?)?000s\b|['’(]000\)?$": 1e3, r"millions": 1e6}
-_ALL = re.compile(r"all\b.*|overall|both( sexes)?|everyone|base|n|population", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class _Figure:
-    """One number of the sheet. `groups` has the values of the columns left of its variable."""
-
-    groups: tuple[tuple[str, str], ...]
-    variable: str
-    level: tuple[str, ...]
-    cell: str
-    row: int
-    #: The heading of its column, if that does not say that it holds population figures.
-    doubtful: str | None = None
-    unit: float = 1.0
-    value: float = math.nan
-    percent: bool = False
 
 
 def margins_of(grids: Sequence[Grid]) -> pl.DataFrame:
     """The columns ``variable``, ``level`` and ``total``, after any that name groups."""
     request = grids[0].request if len(grids) == 1 else replace(grids[0].request, sheet=None)
-    margins: dict[object, list[_Figure]] = {}
+    margins: dict[object, list[Figure]] = {}
     for grid in grids:
         for cells in grid.cells:
             require_computed(cells, grid)
-        blocks = blocks_of(_in_order(grid))
-        figures = _valued([f for block in blocks for f in _figures(block, grid)], grid)
-        for figure in figures:
+        blocks = list(blocks_of(_in_order(grid)))
+        figures = [figure for block in blocks for figure in _figures(block, grid)]
+        for figure in _valued(figures, grid, _remarks(grid, blocks)):
             margins.setdefault((figure.groups, figure.variable), []).append(figure)
     if not margins:
         raise request.error(
             "no population figures were found. Give each margin its name, and below it a row for "
             "each level with its count or percentage."
         )
-    rows = []
-    for own in margins.values():
-        own = _without_totals(_in_one_unit(own))
-        levels = [figure.level for figure in own]
-        if len(set(levels)) < len(levels):
-            again = next(f for k, f in enumerate(own) if f.level in levels[:k])
-            raise request.error(
-                f"{again.variable!r} has a second figure for {':'.join(again.level)!r} in row "
-                f"{again.row}. Keep one, or choose a part of the file with sheet= or cells=."
-            )
-        if own[0].doubtful and not _is_whole(math.fsum(figure.value for figure in own)):
-            raise request.error(
-                f"{own[0].doubtful!r} may not hold population figures of {own[0].variable!r}. If "
-                f"it does, pass amount={own[0].doubtful!r}."
-            )
-        rows += [
-            dict(f.groups)
-            | {"variable": f.variable, "level": ":".join(f.level) or None, "total": f.value}
-            for f in own
-        ]
+    rows = [
+        dict(f.groups)
+        | {"variable": f.variable, "level": ":".join(f.level) or None, "total": f.value}
+        for own in margins.values()
+        for f in margin_of(own, request)
+    ]
     if len({tuple(row) for row in rows}) > 1:
         raise request.error("only some margins are by group. Choose some with sheet= or cells=.")
     return pl.DataFrame(rows, dict.fromkeys(rows[0], pl.String) | {"total": pl.Float64})
@@ -99,7 +67,7 @@ def _in_order(grid: Grid) -> Grid:
     return grid
 
 
-def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
+def _figures(block: Block, grid: Grid) -> Iterator[Figure]:
     labels, amounts = _columns(block)
     names = [block.name(place) for place in labels]
     corner = re.split(r"\s*[\\/×]\s*|\s+(?:x|by)\s+", names[0] or "") if len(labels) == 1 else []
@@ -108,7 +76,7 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
     if len(amounts) > 1 and len(corner) == 2 and wanted is None:
         for row, place in itertools.product(block.rows, amounts):
             level = (shown(row.first), block.name(place) or "")
-            yield _Figure((), ":".join(corner), level, _cell(row, place, grid), row.number)
+            yield Figure((), ":".join(corner), level, _cell(row, place, grid), row.number)
         return
     chosen = [place for place in amounts if wanted in (None, block.name(place))]
     if len(chosen) != 1:
@@ -124,8 +92,12 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
     heading = block.name(amount)
     if len(labels) == 1 and _VARIABLE.fullmatch(names[0] or "") and _has_no_levels(block, amount):
         split = 0
-    doubtful = None if wanted or len(labels) < 2 or AMOUNT.search(heading or "%") else heading
-    unit = next((x for words, x in _UNITS.items() if re.search(words, heading or "", re.I)), 1.0)
+    named = wanted is not None or bool(AMOUNT.search(heading or "%"))
+    if len(block.rows) == 1 and is_number(block.rows[0].first) and not named:
+        raise grid.request.error(
+            f"{grid.unit} {block.rows[0].number} has figures side by side. Give each level a row, "
+            "below its variable's name."
+        )
     for row, key in zip(block.rows, keys, strict=True):
         cell = _cell(row, amount, grid)
         if split is not None:
@@ -133,11 +105,13 @@ def _figures(block: Block, grid: Grid) -> Iterator[_Figure]:
                 continue
             groups = tuple((names[k] or f"column_{k + 1}", key[k] or "") for k in range(split))
             level = tuple(part for part in key[split + 1 : split + 2] if part is not None)
-            yield _Figure(groups, _bare(key[split] or ""), level, cell, row.number, None, unit)
+            yield Figure(groups, _bare(key[split] or ""), level, cell, row.number, heading)
         else:
             variable = _variable(block, names, grid)
             level = tuple(part or "" for part in key)
-            yield _Figure((), variable, level, cell, row.number, doubtful, unit)
+            yield Figure(
+                (), variable, level, cell, row.number, heading, len(labels) > 1 and not named
+            )
 
 
 def _has_no_levels(block: Block, amount: int) -> bool:
@@ -208,8 +182,8 @@ def _variable_column(
     return (
         0
         if any(generic)
-        or all(map(_is_whole, sums.values()))
-        or (alike and not _is_whole(sum(sums.values())))
+        or all(map(is_whole, sums.values()))
+        or (alike and not is_whole(sum(sums.values())))
         else None
     )
 
@@ -245,46 +219,17 @@ def _cell(row: Row, place: int, grid: Grid) -> str:
     return cell
 
 
-def _valued(figures: Sequence[_Figure], grid: Grid) -> list[_Figure]:
+def _remarks(grid: Grid, blocks: Sequence[Block]) -> tuple[str, ...]:
+    """The rows that are neither figures nor their headers."""
+    used = {row.number for block in blocks for row in (block.header, *block.rows) if row}
+    others = (row for row in grid.listed() if row.number not in used)
+    return tuple(" ".join(map(shown, row.cells.values())) for row in others)
+
+
+def _valued(figures: Sequence[Figure], grid: Grid, remarks: tuple[str, ...]) -> list[Figure]:
     numerals = Numerals.of(pl.Series([figure.cell for figure in figures], dtype=pl.String))
     values = numerals.values(decimal_comma({"the figures": numerals}, grid))
     return [
-        replace(figure, value=value * figure.unit, percent=percent)
+        replace(figure, value=value, percent=percent, remarks=remarks)
         for figure, value, percent in zip(figures, values, numerals.percent, strict=True)
     ]
-
-
-def _in_one_unit(figures: list[_Figure]) -> list[_Figure]:
-    """Where only some figures have a percent sign, the others are percentages or fractions."""
-    if not any(figure.percent for figure in figures):
-        return figures
-    scaled = [f if f.percent else replace(f, value=f.value / 100) for f in figures]
-
-    def gap(own: list[_Figure]) -> float:
-        return abs(math.fsum(f.value for f in own if not _is_total(f)) - 1)
-
-    return scaled if gap(scaled) < min(gap(figures), 0.2) else figures
-
-
-def _is_total(figure: _Figure) -> bool:
-    return any(TOTAL.fullmatch(part) for part in figure.level)
-
-
-def _without_totals(figures: list[_Figure]) -> list[_Figure]:
-    """Leave out totals by their name, and rows such as "All" where the others add up to them."""
-    kept = [figure for figure in figures if not _is_total(figure)] or figures
-    rest = [figure for figure in kept if not any(map(_ALL.fullmatch, figure.level))]
-    if len(rest) == len(kept) - 1 and len(rest) > 1:
-        total = math.fsum(figure.value for figure in rest)
-        whole = math.fsum(figure.value for figure in kept) - total
-        both = _is_whole(total + whole) and not _is_whole(total)
-        if (abs(total - whole) <= 0.02 * whole and not both) or (
-            _is_whole(total) and whole >= total
-        ):
-            return rest
-    return kept
-
-
-def _is_whole(total: float) -> bool:
-    """Whether shares with this sum are all of a population."""
-    return abs(total - 1) <= 0.02 or abs(total - 100) <= 2

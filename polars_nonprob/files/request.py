@@ -17,21 +17,21 @@ Names: TypeAlias = str | Sequence[str]
 Codes: TypeAlias = str | float | Sequence[str | float]
 ShortRows: TypeAlias = Literal["error", "fill"]
 
-_EVERYWHERE = {"path", "columns", "null_values"}
+_EVERYWHERE = {"path", "columns", "null_values", "margins", "amount", "unit"}
 _GRIDS = {
     *("header_row", "last_row", "skip_rows", "cells", "names"),
-    *("decimal_comma", "text", "numbers", "date_format", "margins", "amount"),
+    *("decimal_comma", "text", "numbers", "date_format"),
 }
-_APPLIES = {
+_APPLIES: dict[str, set[str]] = {
     "text": _GRIDS | {"encoding", "separator", "short_rows"},
     "workbook": _GRIDS | {"sheet"},
-    "SPSS": {"labels", "encoding", "margins", "amount"},
-    "SPSS portable": {"labels", "margins", "amount"},
-    "Stata": {"labels", "encoding", "margins", "amount"},
-    "SAS": {"labels", "encoding", "catalog", "margins", "amount"},
-    "SAS transport": {"labels", "encoding", "catalog", "margins", "amount"},
-    "Parquet": {"margins", "amount"},
-    "Arrow": {"margins", "amount"},
+    "SPSS": {"labels", "encoding"},
+    "SPSS portable": {"labels"},
+    "Stata": {"labels", "encoding"},
+    "SAS": {"labels", "encoding", "catalog"},
+    "SAS transport": {"labels", "encoding", "catalog"},
+    "Parquet": set(),
+    "Arrow": set(),
 }
 _CELLS = re.compile(r"([A-Z]{1,3})([1-9][0-9]*)?:([A-Z]{1,3})([1-9][0-9]*)?")
 
@@ -60,6 +60,7 @@ class Request:
     catalog: str | os.PathLike[str] | None = None
     margins: bool = False
     amount: str | None = None
+    unit: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("columns", "names", "text", "numbers"):
@@ -114,8 +115,10 @@ class Request:
     def _check_margins(self) -> None:
         checks.flag("margins", self.margins)
         if not self.margins:
-            checks.unused("without margins=True", amount=self.amount)
+            checks.unused("without margins=True", amount=self.amount, unit=self.unit)
             return
+        if self.unit is not None:
+            checks.between("unit", self.unit, 0)
         names = ("columns", "names", "text", "numbers", "date_format", "null_values")
         checks.unused("with margins=True", **{name: getattr(self, name) for name in names})
         checks.unused("with margins=True", short_rows=self.short_rows == "fill" and "fill")

@@ -21,6 +21,7 @@ TOTAL = re.compile(
     r"|всего|合计|合計)\b:?",
     re.IGNORECASE,
 )
+_DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}($|[ T][0-9])")
 
 
 def is_labelled(row: Row) -> bool:
@@ -39,12 +40,12 @@ def has_number(rows: Sequence[Row]) -> bool:
 
 
 def numeric_places(rows: Sequence[Row]) -> set[int]:
-    """The columns in which some rows have numbers, and nothing else."""
+    """The columns in which some rows have numbers or dates, and nothing else."""
     kinds: dict[int, bool] = {}
     for row in rows:
         for place, cell in row.cells.items():
             if kinds.get(place, True) and not _is_missing(cell):
-                kinds[place] = is_number(cell)
+                kinds[place] = not is_word(cell)
     return {place for place, numeric in kinds.items() if numeric}
 
 
@@ -53,5 +54,5 @@ def _is_missing(cell: str) -> bool:
 
 
 def is_word(cell: str | None) -> bool:
-    """Whether a cell has something that is neither a number nor a sign for none."""
-    return cell is not None and not is_number(cell) and not _is_missing(cell)
+    """Whether a cell has something that is no number, date or sign for none."""
+    return cell is not None and not (is_number(cell) or _DATE.match(cell) or _is_missing(cell))

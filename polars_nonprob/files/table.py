@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from polars_nonprob.errors import listing
+from polars_nonprob.errors import listing, logger
 from polars_nonprob.files.footer import without_notes, without_sums
 from polars_nonprob.files.grid import Grid, Row, shown
 from polars_nonprob.files.header import header_of, require_cover, require_names
@@ -43,9 +43,14 @@ def table_of(grid: Grid) -> Grid:
             require_names(header, body)
         _require_one_table(header, body)
     if grid.separator is not None:
-        _require_even(grid.rows["fields"][start], header or top[start], body)
+        _require_even(
+            max(grid.rows["fields"][start], len(listed(request.names))), header or top[start], body
+        )
     if header is not None and first is None:
         require_cover(header, body)
+    if body.height:
+        span = body.rows["number"][0], body.rows["number"][-1]
+        logger.debug("%s", request.about("the data are in {}s {} to {}.".format(body.unit, *span)))
     return _named(header, body)
 
 
@@ -66,10 +71,10 @@ def _require_one_table(header: Row, body: Grid) -> None:
     """Fail for further rows of headings, and for other tables below or beside this one."""
     request, rows = body.request, body.listed(0, LOOKED_AT)
     settled = listed(request.text)
-    free = {
+    free = set(map(int, body.cells.columns)) - {
         place
         for place, name in header.cells.items()
-        if shown(name) not in settled and request.nulls_of(shown(name)) is None
+        if shown(name) in settled or request.nulls_of(shown(name)) is not None
     }
 
     def is_heading(row: Row, numeric: set[int]) -> bool:
@@ -82,15 +87,16 @@ def _require_one_table(header: Row, body: Grid) -> None:
         row for k, row in enumerate(rows[:3]) if all(is_heading(r, numeric) for r in rows[: k + 1])
     ]
     later = {c for row in rows[len(headings) :] for c in row.cells.values() if is_word(c)}
-    if headings and len(header.cells) > 1 and not later & set(headings[0].cells.values()):
-        numbers = [row.number for row in headings]
-        several = len(numeric & headings[0].cells.keys()) > 1 or len(headings) > 1
-        if several or len(rows) > 5 or any(map(is_number, header.cells.values())):
-            raise request.error(
-                f"{body.unit} {numbers[0]}, {headings[0]}, has words where the others have "
-                f"numbers. Pass skip_rows={numbers} for units or descriptions, or header_row="
-                f"{numbers[-1]} if it is the header. If it is data, give its words to null_values=."
-            )
+    if len(header.cells) < 2 or (headings and later & set(headings[0].cells.values())):
+        headings = []
+    # Qualtrics ends its headings with a row of JSON.
+    ends = [k for k, row in enumerate(rows[:3]) if row.first.startswith('{"ImportId"')]
+    if numbers := [row.number for row in (rows[: ends[0] + 1] if ends else headings)]:
+        raise request.error(
+            f"{body.unit} {numbers[0]}, {rows[0]}, has words where the others have values. Pass "
+            f"skip_rows={numbers} for units or descriptions, or header_row={numbers[-1]} if it is "
+            "the header. If it is data, give its words to null_values=."
+        )
     for index in body.rows["after_blank"].arg_true().head(LOOKED_AT):
         above = numeric_places(body.listed(max(0, index - 20), min(index, 20)))
         for row in body.listed(index, 2):
@@ -128,6 +134,13 @@ def _require_even(width: int, header: Row, body: Grid) -> None:
     beyond = [c.is_not_null() for c in body.cells if int(c.name) >= width]
     long = pl.select(pl.any_horizontal(beyond)).to_series() if beyond else fields < 0
     short = fields <= max(header.cells) if request.short_rows == "error" else fields < 0
+    if body.height > 1 and (fields == width + 1).all() and long.any():
+        names = ["row", *map(shown, header.cells.values())]
+        raise request.error(
+            f"every line has one field more than line {header.number}. If the first holds row "
+            f"names, as R writes them, pass header_row={header.number} and names={names!r:.200}. "
+            "If values contain the separator, put quotation marks around them."
+        )
     for wrong in (long, short):
         if wrong.any():
             number, count = body.rows.filter(wrong).select("number", "fields").row(0)

@@ -75,7 +75,10 @@ def decimal_comma(columns: Mapping[str, Numerals], grid: Grid) -> bool:
         for cell in numerals.open().head(1):
             # Where commas separate the fields, a point is a decimal point unless shown otherwise.
             pointed = grid.separator == "," and "." in cell
-            if (True in seen) if pointed else not seen:
+            # 950 beside 1.200 suggests thousands, whatever the other columns have.
+            hundreds = numerals.cells.str.contains("^[1-9][0-9]{2}$").any()
+            decimal = ("," in cell) == (True in seen) and not len(numerals.only(True in seen))
+            if ((True in seen) if pointed else not seen) or (hundreds and decimal):
                 values = (numerals.values(c).filter(numerals.cells == cell)[0] for c in (0, 1))  # type: ignore[arg-type]
                 raise request.error(
                     "{!r} in {!r} is {:.10g} with decimal_comma=False, and {:.10g} with "
@@ -165,6 +168,7 @@ class _Column:
             # Digits that are left here are too long for integers, or are telephone numbers.
             if (
                 codes
+                or cells.str.contains("^[0-9]+E[0-9]+$").all()
                 or cells.str.contains(r"^([0-9]+|\+[0-9]{7,})$").all()
                 or self._dates() is not None
             ):
@@ -186,8 +190,10 @@ class _Column:
         if not len(odd):
             return numerals
         fractions = (numerals.values(False) % 1 != 0).any()
-        rare = self._cells.is_in(odd.implode()).sum() <= 0.2 * self._cells.count()
-        if rare and (fractions or len(cells) - len(odd) > 12):
+        share = self._cells.is_in(odd.implode()).sum() / self._cells.count()
+        # Among a few whole numbers, "4+" is a level like the others.
+        words = not odd.str.contains("[0-9]").any()
+        if share <= 0.2 and (fractions or words or len(cells) - len(odd) > 12):
             problem = (
                 "among numbers, so it stays text. Give such values to null_values=, or name the "
                 "column in text= or numbers=."
@@ -227,18 +233,33 @@ class _Column:
                     "without the percent sign that others have. Write all alike, or name the "
                     "column in text=. For population figures, pass margins=True.",
                 )
-        pairs = cells.str.extract_groups("^([1-9]),([1-9])$").struct.unnest().drop_nulls()
-        choices = self._table.separator == "," and self._request.decimal_comma is None
-        if choices and 0 < pairs.height < len(cells) and not self._forced:
-            rising = (pairs["1"] < pairs["2"]).all()
-            if rising and cells.str.contains("^[1-9](,[1-9])?$").all():
-                raise self._error(
-                    numerals.only(True),
-                    "which may be decimals or lists of answers. Pass decimal_comma=True, or name "
-                    "the column in text=.",
-                )
+        if not self._forced:
+            self._require_no_codes(cells.str.strip_prefix(EXACT))
         decimals = cells.str.contains("^[^\ufdd0]*" + ("," if comma else r"\.")).any()
         return values if decimals or numerals.percent.any() else narrowed(values)
+
+    def _require_no_codes(self, cells: pl.Series) -> None:
+        """Fail for lists of answers, and for numbering such as 1.1 to 1.10."""
+        if not cells.str.contains("^[1-9][0-9]?([.,][1-9][0-9]?)?$").all():
+            return
+        if len(
+            longer := cells.filter(
+                cells.is_in((cells + "0").implode()) & cells.str.contains("[.,]")
+            )
+        ):
+            raise self._error(
+                longer,
+                f"and {longer[0][:-1]!r} too, which may be different codes. Name the column in "
+                "text= or numbers=.",
+            )
+        pairs = cells.filter(cells.str.contains(",", literal=True))
+        stated = self._table.separator == ";" or self._request.decimal_comma is not None
+        if not stated and len(pairs) and cells.str.contains("^[0-9]+$").any():
+            raise self._error(
+                pairs,
+                "which may be decimals or lists of answers. Pass decimal_comma=True, or name the "
+                "column in text=.",
+            )
 
     def _others(self) -> pl.Series | None:
         """The distinct values as dates, times or Booleans, if they all are."""

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from polars_nonprob.errors import NonprobError, listing, require, suggestion
-from polars_nonprob.files import xlsx
+from polars_nonprob.files import ods, xlsx
 from polars_nonprob.files.grid import Grid, exact, numbered
 from polars_nonprob.files.request import Request
 
@@ -21,7 +21,7 @@ def grids_of(request: Request) -> list[Grid]:
     with _failures(request):
         data = request.path.read_bytes()
         try:
-            book = fastexcel.read_excel(request.path.absolute())
+            book = fastexcel.read_excel(ods.with_times_as_text(data) or request.path.absolute())
         except fastexcel.FastExcelError as error:
             # From bytes, the format is found from the content and not from the suffix.
             try:
@@ -79,8 +79,8 @@ def _grid(book: Any, data: bytes, request: Request, only_visible: bool) -> Grid 
     columns = {}
     for info, text, number, flag in zip(sheet.selected_columns, texts, floats, flags, strict=True):
         is_number = flag.is_not_null() & number.is_not_null() & ~text.is_in(["true", "false"])
-        text = text.str.replace(r"^([0-9]{4}-[0-9]{2}-[0-9]{2}) 00:00:00$", "$1")
         text = text.str.replace(r"^1899-12-3[01] ([0-9:.]+)$", "$1")
+        text = text.str.replace(r"^([0-9]{4}-[0-9]{2}-[0-9]{2}) 00:00:00$", "$1")
         columns[str(info.absolute_index)] = exact(number).zip_with(is_number.fill_null(False), text)
     cells = pl.DataFrame(columns)
     if details is not None:

@@ -85,6 +85,12 @@ def test_values_of_any_form_give_no_traceback(run, wrong):
             assert run(status=1, **tables).err.startswith("error: ")
 
 
+def test_a_text_target_gets_a_remedy_for_a_job(run, folder):
+    remedy = run(status=1, fit='on = "sex"\ntarget = "education"').err.partition("to [output]: ")[2]
+    run(fit='on = "sex"', output=remedy)
+    assert pl.read_csv(folder / "shares.csv").height == 3
+
+
 def test_an_input_under_another_name_is_safe(run, folder):
     os.link(folder / "poll.csv", folder / "hard.csv")
     (folder / "soft.csv").symlink_to("poll.csv")

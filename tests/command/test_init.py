@@ -50,8 +50,18 @@ def test_odd_names_and_levels_on_one_side(started, folder):
 
 def test_a_margin_under_another_name(started, folder):
     (folder / "other.csv").write_text("Gender,%\nf,51\nm,49\n")
-    edits = {'type = "shares"': 'rename = { Gender = "sex" }', 'on = "Gender"': 'on = "sex"'}
+    assert started("poll.csv", "other.csv")[0]["reference"]["rename"] == {"Gender": "sex"}
+    (folder.parent / "jobs/job.toml").unlink()
+    (folder / "other.csv").write_text("Round,%\n1,50\n2,50\n")
+    edits = {'type = "shares"': 'rename = { Round = "wave" }', 'on = "Round"': 'on = "C(wave)"'}
     started("poll.csv", "other.csv", edits=edits)
+
+
+def test_every_mismatch_is_named(folder, command):
+    sheet = "age,%\n18 - 34,28\n35-54,34\n55+,38\nspend,%\nlow,40\nhigh,60\npets,%\ncat,100\n"
+    (folder / "other.csv").write_text(sheet, encoding="utf-8")
+    said = command("init", folder / "poll.csv", folder / "other.csv").err
+    assert "Unicode form" in said and "derive it with breaks" in said and "'pets' are not" in said
 
 
 def test_a_survey(started, folder, world):

@@ -113,6 +113,57 @@ def test_counts_means_and_groups(saved):
     assert found.columns[0] == "country" and found.row(3) == ("FR", "sex", "m", 48.0)
 
 
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "Population in thousands /  / sex|n / f|4900 / m|5100",
+        "Table 1 / Unit: thousands / sex|2021 / f|4900 / m|5100",
+        "sex|n / f|4900 / m|5100 / of which under 18|900 / Note: figures in thousands",
+        "Adults (millions) / sex|n / f|4.9 / m|5.1",
+    ],
+)
+def test_a_unit_in_a_title_or_a_footnote(saved, layout):
+    margins = pn.Totals(pn.read(saved(layout), margins=True)).margins()
+    assert margins == {"sex": pytest.approx({"f": 4.9e6, "m": 5.1e6})}
+
+
+def test_a_unit_of_something_else(saved):
+    path = saved("Income in thousands / income|n / under 50|4900 / over 50|5100")
+    with pytest.raises(pn.InputError, match="unit=1000 if"):
+        pn.read(path, margins=True)
+    assert [pn.read(path, margins=True, unit=x)["total"].sum() for x in (1, 1000)] == [1e4, 1e7]
+    assert shares(saved("Adults in thousands / sex|share / f|51 / m|49")) == {"sex": SHARES["sex"]}
+
+
+@pytest.mark.parametrize(
+    ("layout", "words", "skipped"),
+    [
+        ("area|n / N|300 / S|500 / Isles|", "row 4|line 4", [4]),
+        ("area|n / N|300 / Isles| / S|500", "where a figure should be", [3]),
+        ("variable|level|n / area|N|300 / |Isles| / |S|500", "where a figure should be", [3]),
+        ("area|n / N|300 / S|500 / Total|1000", r"sum to 800.*skip_rows=\[4\]", [4]),
+        ("area|n / Land|800 / N|300 / S|500 / Total|800", "sum to 1,600", [2]),
+    ],
+)
+def test_levels_that_are_missing_or_counted_twice(saved, layout, words, skipped):
+    with pytest.raises(pn.InputError, match=words):
+        pn.read(path := saved(layout), margins=True)
+    found = pn.read(path, margins=True, skip_rows=skipped)
+    assert found.rows() == [("area", "N", 300), ("area", "S", 500)]
+
+
+@pytest.mark.parametrize(
+    ("layout", "words"),
+    [
+        ("Male|Female / 49|51", "Give each level a row"),
+        ("age \\ sex|f|m / young|45|55 / old|56|44", "within each level of 'age'"),
+    ],
+)
+def test_figures_that_are_no_margins(saved, layout, words):
+    with pytest.raises(pn.InputError, match=words):
+        pn.read(saved(layout), margins=True)
+
+
 def test_a_level_named_all_stays(saved):
     found = pn.read(saved("days|% / All|50 / Some|30 / None|20"), margins=True)
     assert found["level"].to_list() == ["All", "Some", "None"]

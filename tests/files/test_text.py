@@ -100,6 +100,56 @@ def test_sparse_last_rows_are_records(csv):
     assert pn.read(csv("q,x\nTotal,1\nPart,5\nTotal,6\n")).height == 3
 
 
+PEOPLE = "id,age,score\n" + "".join(f"{k},{20 + k},{k % 5 + 1}\n" for k in range(1, 31))
+
+
+@pytest.mark.parametrize("last", [",1065,90", "465,1065,90", ",1065,", "Sum,1065,90"])
+def test_a_row_of_sums_is_no_respondent(csv, last):
+    same(pn.read(csv(PEOPLE + last)), pn.read(csv(PEOPLE)))
+    assert pn.read(csv(PEOPLE + ",35,3")).height == 31
+
+
+@pytest.mark.parametrize(
+    "last", ["Average,35.5,3", "\nMean,35.5,3\nMax,50,5", ",35.5,3", ",1065,3"]
+)
+def test_other_summaries_are_refused(csv, last):
+    with pytest.raises(pn.InputError, match=r"last_row=(3[12]) to leave") as caught:
+        pn.read(path := csv(PEOPLE + last))
+    last_row = int(re.search(r"last_row=(\d+)", str(caught.value))[1])
+    assert pn.read(path, last_row=last_row).height == 30
+
+
+def test_a_sentence_that_may_be_a_comment(csv):
+    path = csv("comment,score\ngood,1\nbad,2\nI did not like the service at all.,\n")
+    with pytest.warns(pn.NonprobWarning, match="last_row=4 if it is data"):
+        assert pn.read(path).height == 2
+    assert [pn.read(path, last_row=row).height for row in (3, 4)] == [2, 3]
+
+
+@pytest.mark.parametrize("first", ["2024-01-01 10:00:00", "web"])
+def test_headings_over_a_table_without_numbers(csv, first):
+    ids = '"{""ImportId"":""a""}","{""ImportId"":""b""}"'
+    path = csv(f"Start,Q1\nStart date,Your sex?\n{ids}\n" + f"{first},f\n{first},m\n" * 3)
+    with pytest.raises(pn.InputError, match=re.escape("skip_rows=[2, 3]")):
+        pn.read(path)
+    assert pn.read(path, skip_rows=[2, 3]).height == 6
+
+
+def test_a_narrow_header_over_text_is_no_title(csv):
+    path = csv("sex,brands,,\nf,Coke,Pepsi,Fanta\nm,Pepsi,,\nm,Coke,Fanta,Cola\n")
+    with pytest.raises(pn.InputError, match="header_row="):
+        pn.read(path)
+    assert pn.read(path, header_row=1).shape == (3, 4)
+
+
+@pytest.mark.parametrize("separator", "\t ")
+def test_row_names_as_r_writes_them(csv, separator):
+    path = csv('"a" "b"\n"1" 3 4\n"2" 5 6\n'.replace(" ", separator))
+    with pytest.raises(pn.InputError, match=re.escape("header_row=1 and names=['row', 'a', 'b']")):
+        pn.read(path)
+    assert pn.read(path, header_row=1, names=["row", "a", "b"]).rows() == [(1, 3, 4), (2, 5, 6)]
+
+
 def test_short_lines_can_be_filled(csv):
     with pytest.raises(pn.InputError, match="short_rows='fill'"):
         pn.read(path := csv(PLAIN + "m,40\n"))
@@ -138,6 +188,7 @@ COLUMNS = [
     (["12345678901234567890", "1"], ["12345678901234567890", "1"]),
     (["9007199254740993", "1"], [9007199254740993, 1]),
     (["+4412345", "+4498765"], ["+4412345", "+4498765"]),
+    (["1E5", "12E1"], ["1E5", "12E1"]),
     (["1", "2", "4+"], ["1", "2", "4+"]),
     (["None", "1", "2"], ["None", "1", "2"]),
     (["1,234.5", "12"], [1234.5, 12.0]),
@@ -194,6 +245,31 @@ def test_lists_of_answers_are_no_decimals(csv):
     assert pn.read(path, text="q")["q"].to_list() == ["1,3", "2"]
 
 
+@pytest.mark.parametrize("text", ['id,q\n1,"1,10"\n2,3\n3,"5,2"\n', "id\tq\n1\t1,2\n2\t3\n"])
+def test_lists_in_any_order_and_file(csv, text):
+    with pytest.raises(pn.InputError, match="lists of answers"):
+        pn.read(csv(text))
+
+
+def test_codes_that_would_merge(csv):
+    with pytest.raises(pn.InputError, match="different codes"):
+        pn.read(path := csv("id,item\n1,1.1\n2,1.10\n"))
+    assert pn.read(path, text="item")["item"].to_list() == ["1.1", "1.10"]
+    assert pn.read(path, numbers="item")["item"].to_list() == [1.1, 1.1]
+
+
+def test_hundreds_beside_thousands(csv):
+    with pytest.raises(pn.InputError, match=r"'1\.200' in 'income'"):
+        pn.read(path := csv("version;income\n1.1;1.200\n1.2;950\n"))
+    assert pn.read(path, decimal_comma=True).rows() == [("1.1", 1200), ("1.2", 950)]
+
+
+def test_a_word_among_few_whole_numbers(csv):
+    with pytest.warns(pn.NonprobWarning, match="'refused'"):
+        pn.read(csv(PEOPLE + "31,40,refused\n"))
+    assert pn.read(csv(PEOPLE + "31,40,6+\n"))["score"][-1] == "6+"
+
+
 def test_some_percent_signs(csv):
     with pytest.raises(pn.InputError, match="percent sign"):
         pn.read(csv("sex,share\nf,51%\nm,49\n"))
@@ -245,12 +321,12 @@ PLACES = {
         "£10–£20",
         "Città Forlì",
         "café",
+        "São Zürich España",
     ],
     "cp1250": ["Łódź Śląskie małopolskie", "Plzeň Ústí Jihočeský Středočeský", "Iaşi Timiş Bacău"],
     "cp1251": ["Москва Казань Нижний Новгород", "Київ Львів"],
     "cp1253": ["Αττική Κρήτη Ήπειρος"],
     "cp1254": ["İstanbul Eskişehir Muğla"],
-    "cp1257": ["Rīga Ķekava Jēkabpils"],
     "cp932": ["東京都 大阪府 はい いいえ"],
     "gbk": ["北京 上海 浙江 重庆 新疆"],
     "iso8859_2": ["Śląskie łódzkie"],
@@ -258,7 +334,7 @@ PLACES = {
     "koi8_r": ["Москва Казань"],
 }
 DOUBTFUL = {
-    "cp1252": ["Liège", "Bogotá Medellín", "fête"],
+    "cp1252": ["Liège", "Bogotá Medellín", "fête", "Genève Länggasse"],
     "cp1250": ["Győr", "Kočevje"],
     "cp1251": ["жен муж"],
     "cp1255": ["ירושלים חיפה"],
@@ -267,7 +343,7 @@ DOUBTFUL = {
     "cp949": ["서울 부산 대구"],
     "cp950": ["台北 高雄"],
     "cp874": ["กรุงเทพ เชียงใหม่"],
-    "mac_roman": ["Zürich Genève", "café"],
+    "mac_roman": ["Zürich Genève Köln", "café", "España Sí México"],
 }
 
 

@@ -1,5 +1,6 @@
 import datetime as dt
 import sys
+import zipfile
 
 import polars as pl
 import pytest
@@ -83,6 +84,28 @@ def test_formulas(book, tmp_path):
         made.add_chartsheet().set_chart(chart)
     with pytest.warns(pn.NonprobWarning, match="'#DIV/0!' in 1 of"):
         assert pn.read(path)["x"].to_list() == [5, None, None]
+
+
+def test_times_of_day(book, tmp_path):
+    rows = [["id", "at"], [1, dt.time(10, 30)], [2, dt.time(0)]]
+    assert pn.read(book(rows))["at"].to_list() == ["10:30:00", "00:00:00"]
+    cell = '<table:table-cell office:value-type="{}" office:{}-value="{}"/>'.format
+    cells = [
+        cell("string", "string", "at"),
+        *(cell("time", "time", f"PT{h}H30M00S") for h in (10, 26)),
+    ]
+    table = "".join(f"<table:table-row>{own}</table:table-row>" for own in cells)
+    with zipfile.ZipFile(path := tmp_path / "times.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="Data">{table}</table:table>')
+    assert pn.read(path)["at"].to_list() == ["10:30:00", "26:30:00"]
+
+
+def test_a_header_of_two_rows(book):
+    rows = [["id", "Person", None, "score"], [None, "sex", "age"], [1, "f", 31, 2], [2, "m", 47, 3]]
+    with pytest.raises(pn.InputError, match="row 2"):
+        pn.read(book(rows))
 
 
 def test_the_content_decides_the_format(book, csv):
