@@ -33,6 +33,7 @@ NO_NUMBER = [
 _NO_TEXT = ["NA", "NULL", "NaN", "nan", "<NA>", "\\N"]
 _SHEET_NULLS = ["#N/A", "#NULL!", "#NV"]
 _SHEET_ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"]
+_CODE = "^[1-9][0-9]?([.,][1-9][0-9]?)?$"
 _DAY = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _CLOCK = r"[0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
 
@@ -43,6 +44,10 @@ def typed(table: Grid) -> pl.DataFrame:
     columns = [_Column(table.cells[name], table) for name in request.chosen(table.cells.columns)]
     found = {column.name: column.numerals for column in columns if column.numerals is not None}
     comma = decimal_comma(found, table)
+    # Lists of answers look like decimals, but not like 0,5 or 1234,25.
+    proven = any(not own.only(True).str.contains(_CODE).all() for own in found.values())
+    for column in columns:
+        column.require_no_codes(proven)
     frame = pl.DataFrame([column.converted(comma) for column in columns])
     if request.date_format and not any(column.dated for column in columns):
         raise request.error(
@@ -233,14 +238,15 @@ class _Column:
                     "without the percent sign that others have. Write all alike, or name the "
                     "column in text=. For population figures, pass margins=True.",
                 )
-        if not self._forced:
-            self._require_no_codes(cells.str.strip_prefix(EXACT))
         decimals = cells.str.contains("^[^\ufdd0]*" + ("," if comma else r"\.")).any()
         return values if decimals or numerals.percent.any() else narrowed(values)
 
-    def _require_no_codes(self, cells: pl.Series) -> None:
+    def require_no_codes(self, comma_proven: bool) -> None:
         """Fail for lists of answers, and for numbering such as 1.1 to 1.10."""
-        if not cells.str.contains("^[1-9][0-9]?([.,][1-9][0-9]?)?$").all():
+        if self.numerals is None or self._forced:
+            return
+        cells = self._distinct.str.strip_prefix(EXACT)
+        if not cells.str.contains(_CODE).all():
             return
         if len(
             longer := cells.filter(
@@ -254,7 +260,7 @@ class _Column:
             )
         pairs = cells.filter(cells.str.contains(",", literal=True))
         stated = self._table.separator == ";" or self._request.decimal_comma is not None
-        if not stated and len(pairs) and cells.str.contains("^[0-9]+$").any():
+        if not (stated or comma_proven) and len(pairs) and cells.str.contains("^[0-9]+$").any():
             raise self._error(
                 pairs,
                 "which may be decimals or lists of answers. Pass decimal_comma=True, or name the "

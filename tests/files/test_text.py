@@ -251,6 +251,10 @@ def test_lists_in_any_order_and_file(csv, text):
         pn.read(csv(text))
 
 
+def test_another_column_shows_that_commas_are_decimal(csv):
+    assert pn.read(csv("a\tb\n1,2\t0,5\n3\t1\n")).rows() == [(1.2, 0.5), (3, 1)]
+
+
 def test_codes_that_would_merge(csv):
     with pytest.raises(pn.InputError, match="different codes"):
         pn.read(path := csv("id,item\n1,1.1\n2,1.10\n"))
