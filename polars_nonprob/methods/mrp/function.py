@@ -137,7 +137,7 @@ def mrp(
         family in ("multinomial", "ordinal"),
     )
     results = None if known is None else Known.of(inputs, known, groupings, joint)
-    model = Multilevel(fixed, tuple(terms), family, timed, results, effects)
+    model = Multilevel(fixed, tuple(terms), family, timed, results, effects, trials is not None)
     return MrpFit(analysis(inputs, Mrp(model, faults), ["outcome"]))
 
 

@@ -53,7 +53,13 @@ class Known:
         alone = len(inputs.targets) == 1
         found = {t.source: _form(t.name, rest, joint, alone) for t in inputs.targets}
         forms = {source: form for source, form in found.items() if form is not None}
-        used = {name for form in forms.values() for name in form.values}
+        used = {name for form in forms.values() for name in (*form.values, form.level)}
+        if forms and not keys and (other := [name for name in rest if name not in used]):
+            raise OptionError(
+                f"known has no column of areas that the reference has too, only {listing(other)}. "
+                "Name the areas' columns as the reference does, and cast codes to integers. For "
+                "the whole population's result, leave the other columns out."
+            )
         spare = [name for name, dtype in rest.items() if dtype.is_float() and name not in used]
         if not forms or (spare and not alone):
             wanted = "a column of numbers named as the target"

@@ -44,6 +44,8 @@ class Multilevel(OutcomeModel):
     ----------
     effects
         Whether predictions take the sampled levels' effects at their "mode", or their "mean".
+    counted
+        Whether the sample's units are trials, of which other columns say nothing.
     """
 
     varying: tuple[Varying, ...]
@@ -51,6 +53,7 @@ class Multilevel(OutcomeModel):
     exposure: Variable | None = None
     known: Known | None = None
     effects: str = "mode"
+    counted: bool = False
 
     @property
     def joint(self) -> bool:
@@ -127,6 +130,11 @@ class Multilevel(OutcomeModel):
                         f"shift as it does that of {subject.name!r}. Use fit.update(known=None), "
                         "or for shares family='binomial' or 'multinomial'."
                     )
+        if self.counted and variable.source != subjects[0].variable.source:
+            raise OptionError(
+                f"With trials=, a row stands for its trials, and only the target describes those. "
+                f"For {variable.name!r}, use a fit without trials=."
+            )
         if isinstance(response, Indicator) and self.joint:
             count = max(len(response.factor.labels), 2)
             return response.factor, tuple(np.eye(count)[response.code].tolist())

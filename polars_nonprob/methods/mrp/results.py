@@ -93,15 +93,26 @@ class MultilevelOptions(EstimateOptions):
         spread = spread or self.spread(estimates, statistic, pairs)
         self._review_modes(estimates, statistic, spread, pairs)
         rows = super().estimated(estimates, names, statistic, naive, pairs, spread)
+        rows = self._on_link_scale(rows, estimates, statistic, spread, pairs)
         if (certain := _certain(estimates, statistic, spread, pairs)).any():
             low, high = (np.where(certain, rows.spread.value, limit) for limit in rows.bounds)
             rows = replace(rows, bounds=(low, high))
+        return rows
+
+    def _on_link_scale(
+        self,
+        rows: EstimateRows,
+        estimates: DomainEstimates,
+        statistic: Statistic,
+        spread: Spread,
+        pairs: Pairs | None,
+    ) -> EstimateRows:
         families = {self.family(estimates, y) for y in statistic.responses}
         if not isinstance(statistic, Each):
             return rows
         confidence = self.confidence(estimates)
         if families == {"poisson"}:
-            rows = replace(rows, naive=_rates(estimates, statistic, naive, pairs))
+            rows = replace(rows, naive=_rates(estimates, statistic, rows.naive, pairs))
             if pairs is None and self.interval != "percentile":
                 multiple = student(confidence.z, confidence.degrees_of(spread))
                 return replace(

@@ -53,6 +53,8 @@ def read(known: Known, form: Form, target: Target, data: Dataset) -> Shifts:
         ]
         present = data.base.tables.reference.sum(partial(_units, areas)) > 0
         _review_areas(areas, area, present, names)
+    elif not frame.height:
+        warn("unknown_areas", "known has no row, so the estimates are not shifted.")
     rows = np.flatnonzero(present[area])
     values = np.array(
         [[np.nan if x is None else float(x) for x in columns[n]] for n in form.values]
@@ -122,7 +124,8 @@ class _Table:
 
     def of_levels(self, factor: Factor, levels: list[Any], values: Floats) -> Floats:
         count = len(factor.labels)
-        codes = np.broadcast_to([[factor.code(v) for v in row] for row in levels], values.shape)
+        listed = np.array([[factor.code(v) for v in row] for row in levels], np.int64)
+        codes = np.broadcast_to(listed.reshape(-1, values.shape[1]), values.shape)
         if (foreign := (codes == count) & (values > 0)).any():
             given = np.broadcast_to(np.array(levels, object), values.shape)[foreign]
             names = list(dict.fromkeys(map(labels.label, given)))

@@ -196,6 +196,9 @@ def test_successes_and_trials_equal_their_rows():
     )
     found, expected = fit("binomial", padded.lazy(), trials="n"), shared("binomial").mean(by="area")
     assert_same(found.mean(by="area").collect(), expected, 1e-6)
+    assert found.proportion("yes").collect()["n"].to_list() == [SAMPLE.height] * 2
+    with pytest.raises(pn.OptionError, match="without trials="):
+        found.ratio("yes", "n").collect()
     resampled = found.update(variance=pn.Bootstrap(60)).mean(by="area").collect()
     assert (resampled["se"] / expected["se"]).mean() == pytest.approx(1, abs=0.1)
 

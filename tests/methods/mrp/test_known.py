@@ -10,6 +10,7 @@ from tests.methods.mrp.support import (
     CELLS,
     GRADES,
     PARTIES,
+    SAMPLE,
     TARGETS,
     estimates,
     fit,
@@ -131,7 +132,8 @@ def test_rows_and_saved_models_are_shifted_but_not_residuals(tmp_path):
     [
         ("binomial", ONE.with_columns(pl.col("yes") * 100), "as fractions"),
         ("binomial", pl.concat([ONE, ONE[:1]]), "'a00' are given more than once"),
-        ("binomial", ONE.rename({"area": "seat"}), "name the areas' columns"),
+        ("binomial", ONE.rename({"area": "seat"}), "Name the areas' columns"),
+        ("binomial", ONE.rename({"area": "seat"})[:1], "no column of areas"),
         ("binomial", ONE.with_columns(pl.col("area").replace("a01", "A01")), "'A01' and 'a01'"),
         ("binomial", WIDE, "not clear"),
         ("binomial", {"a00": 0.5}, "must be a Polars DataFrame"),
@@ -150,3 +152,16 @@ def test_what_would_escape_the_shift_is_refused():
     for result in (lambda: found.quantile(0.5), lambda: found.proportion(pl.col("y") > 0)):
         with pytest.raises(pn.OptionError, match="known=None"):
             result()
+
+
+@pytest.mark.parametrize("family", ["binomial", "multinomial"])
+def test_a_group_without_results_is_not_shifted(family):
+    known = known_for(family).with_columns(wave=1)
+    if family == "multinomial":
+        known = known.unpivot(index=["area", "wave"], variable_name="vote", value_name="share")
+    sample = pl.concat([SAMPLE.with_columns(wave=wave) for wave in (1, 2)])
+    found = fit(family, sample, known=known, over="wave")
+    first, second = estimates(found, family).partition_by("wave", include_key=False)
+    assert first["se"].max() < 1e-8
+    assert_same(second, estimates(shared(family), family))
+    assert "unknown_areas" in warned(found)

@@ -122,6 +122,7 @@ def test_the_limit_on_columns_spares_varying_levels_alone():
     towns = found.mean(by="town")
     missed = np.abs(towns["estimate"] - effects.reshape(-1, 6).mean(axis=1)) > 1.96 * towns["se"]
     assert missed.mean() == pytest.approx(0.05, abs=0.01)
+    assert found.balance().is_empty()
     with pytest.raises(pn.InputError, match="5,000 columns"):
         found.update(outcome="C(ward) + (1 | town)").mean()
 
