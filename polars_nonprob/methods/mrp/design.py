@@ -67,7 +67,9 @@ class Grouping(Encoder[Integers]):
     def take(self, values: Floats) -> Recipe:
         """The recipe of a row's value, from those of the levels and the spare one."""
         codes = [factor.recipe() for factor in self.factors]
-        place = codes[0] if len(codes) == 1 else recipes.cell(codes, np.transpose(self.codes))
+        place = (
+            codes[0] if len(codes) == 1 else recipes.cell(codes, np.transpose(self.codes).tolist())
+        )
         found = recipes.take(place, values[:-1] - values[-1])
         return found + values[-1] if values[-1] else found
 

@@ -88,7 +88,8 @@ class MrpFit(Fit[FrameT]):
                 "fit.update(known=None)."
             )
         self._analysis.inputs.require_rows("quantile() of mrp")
-        return super().quantile(q, by=by, level=level, interval=interval, details=details)
+        found: Any = super().quantile(q, by=by, level=level, interval=interval, details=details)
+        return found
 
     def predict(
         self,
@@ -107,7 +108,8 @@ class MrpFit(Fit[FrameT]):
                 f"predict() needs the areas of known= in the sample too, which lacks "
                 f"{listing(lacking)}. Add them to it, or use imputed()."
             )
-        return super().predict(frame, name=name, propensity=propensity, unseen=unseen)
+        found: Any = super().predict(frame, name=name, propensity=propensity, unseen=unseen)
+        return found
 
     def update(self, **options: Any) -> MrpFit[FrameT]:
         """A new fit with some arguments changed, such as ``outcome`` or ``known``."""

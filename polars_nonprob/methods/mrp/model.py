@@ -130,7 +130,7 @@ class Multilevel(OutcomeModel):
                         f"shift as it does that of {subject.name!r}. Use fit.update(known=None), "
                         "or for shares family='binomial' or 'multinomial'."
                     )
-        if self.counted and variable.source != subjects[0].variable.source:
+        if self.counted and variable.source != solver.data.targets[0].variable.source:
             raise OptionError(
                 f"With trials=, a row stands for its trials, and only the target describes those. "
                 f"For {variable.name!r}, use a fit without trials=."

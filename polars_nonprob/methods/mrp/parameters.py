@@ -97,7 +97,7 @@ def _parameters(analysis: Analysis, solution: Solution, subject: Subject) -> lis
     variance[abs(matrix[:, : fitted.design.fixed]) @ fitted.drifting > 0] = np.nan
     cuts = np.cumsum([len(group[2]) for group in groups])[:-1]
     each = zip(groups, np.split(estimate, cuts), np.split(variance, cuts), strict=True)
-    rows = [Parameters(*group[:3], *numbers) for group, *numbers in each]  # type: ignore[call-arg]
+    rows = [Parameters(*group[:3], *numbers) for group, *numbers in each]
     spreads = [entry for k in range(len(fitted.sds)) for entry in _spreads(fitted, k, wanted)]
     if fitted.problem.restricted:
         residual = np.array([fitted.dispersion * fitted.target.unit**2])
@@ -147,7 +147,7 @@ def _delta(
 def likelihood(analysis: Analysis) -> Frame:
     """The log-likelihood and AIC of each target's model."""
     schema = {"model": pl.String, "target": pl.String, "parameters": pl.Int64}
-    schema |= dict.fromkeys(("log_likelihood", "aic"), pl.Float64)  # type: ignore[arg-type]
+    schema |= dict.fromkeys(("log_likelihood", "aic"), pl.Float64)
 
     def build(solution: Solution) -> pl.DataFrame:
         model, rows = multilevel(analysis), []

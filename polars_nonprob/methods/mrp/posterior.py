@@ -200,9 +200,9 @@ class Posterior:
         roots = np.maximum(1 - left, 0.0) / (lifted * left)
         found = SdPosterior.of(roots, self.score[own] / left, variance, prior_scale)
         change = found.variances - variance
-        step = np.sqrt(found.weights @ change**2)
+        step = float(np.sqrt(found.weights @ change**2))
         other, pull = self._with(component, np.sqrt(variance + step)), np.zeros(self.scale.size)
         pull[own] = self.score[own] - self.theta[own] / (variance + step)
-        self._others.append((found.weights @ change / step, other))
+        self._others.append((float(found.weights @ change) / step, other))
         self._low_rank.append((other.times(pull[:, None]), np.eye(1)))
         return found

@@ -176,7 +176,7 @@ def spreads_of(fitted: Fitted, sampled_too: bool) -> list[Floats]:
     for rows, _ in problem.cells:
         sampled[rows.column] = True
     for block, root in zip(design.blocks, fitted.roots, strict=True):
-        left = np.eye(block.width) * ~block.of(sampled)[:, :1, None]
+        left: Floats = np.eye(block.width) * ~block.of(sampled)[:, :1, None]
         if sampled_too:
             own = block.of(np.arange(design.size))
             places = problem.pattern.locate(own[:, :, None], own[:, None, :])

@@ -153,7 +153,7 @@ class Search:
         )
 
     def _split(self, x: Floats) -> list[tuple[_Single | _Correlated, Floats]]:
-        return list(zip(self._parts, np.split(x, self._cuts)[1:], strict=True))  # type: ignore[arg-type]
+        return list(zip(self._parts, np.split(x, self._cuts)[1:], strict=True))
 
     def _roots(self, x: Floats) -> list[Floats]:
         return [part.root(own) for part, own in self._split(x)]

@@ -183,7 +183,7 @@ def shifted(predictor: Predictor, start: Shifts, solver: Solver, target: Target)
         if family.outputs > 1
         else np.abs(known) + (target.unit if target.plain is not None else 1e-5)
     )
-    for k in np.flatnonzero(np.isfinite(predictor.theta).all(axis=1)):
+    for k in np.flatnonzero(np.isfinite(predictor.theta).all(axis=1)).tolist():
         for count in range(100):
             units, totals, slopes = solver.tables.reference.sum(partial(_sums, predictor, k))
             used, means = (units[:, 0] > 0) & ~np.isnan(known[:, 0]), totals / units
