@@ -26,6 +26,8 @@ _HOPELESS = 2.0
 # The samples that miss a heavy tail look least skewed. So a target has at least this part of the
 # skewness that a lognormal of its spread has, which binds only where that spread is very large.
 _UNSEEN = 0.3
+# The most skewness that weights alone give, which lengthens one side by half.
+_OF_WEIGHTS = 0.3
 #: A domain of fewer rows than this may have them all alike by chance.
 FEW_ROWS = 30
 
@@ -69,6 +71,11 @@ def uneven(design_effect: float, n: Floats) -> Floats:
     return np.clip(design_effect - 2, 0, 1) * np.clip(2 - n / (500 * design_effect), 0, 1)
 
 
+def through_weights(second: Floats, third: Floats) -> Floats:
+    """The part of Σ (w e)³ that counts where only weights skew it. Unlike a tail, they are seen."""
+    return np.clip(third, -_OF_WEIGHTS * second**1.5, _OF_WEIGHTS * second**1.5)
+
+
 def shape(
     estimates: DomainEstimates, numbers: Sequence[Number], variance: Floats, pairs: Pairs | None
 ) -> Shape:
@@ -98,7 +105,7 @@ def shape(
     domains = estimates.domains if estimates.in_sample else None
     work = partial(_powers, numbers, weight, np.nan_to_num(top / bottom), domains)
     second, third, amounts, plain = estimates.view.tables.sample.sum(work)
-    of_weights = np.nan_to_num(heavy) * (1 - concern) * third
+    of_weights = np.nan_to_num(heavy) * (1 - concern) * through_weights(second, third)
     if len(numbers) == 1:
         sign, least = _tail(y)[0], _UNSEEN * _lognormal(*amounts) * second**1.5
         third = sign * np.fmax(sign * third, least)

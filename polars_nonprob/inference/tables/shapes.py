@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_nonprob.inference.skewness import _HOPELESS, _UNSEEN, _lognormal, _tail, steps
+from polars_nonprob.inference.skewness import (
+    _HOPELESS,
+    _UNSEEN,
+    _lognormal,
+    _tail,
+    steps,
+    through_weights,
+)
 from polars_nonprob.inference.tables.cells import WeightedCells
 from polars_nonprob.kernels.jit import Floats, Mask
 
@@ -38,7 +45,8 @@ class Shapes(NamedTuple):
             _, second, third, squares, cubes, *amounts = cells.deviations[k].T
             (sign, end), seen = _tail(y), y.moments["sample"]
             tail = sign * np.fmax(sign * third, _UNSEEN * _lognormal(*amounts) * second**1.5)
-            third = (concern[:, k] * tail + heavy[:, k] * (1 - concern[:, k]) * third) / size**3
+            weighted = heavy[:, k] * (1 - concern[:, k]) * through_weights(second, third)
+            third = (concern[:, k] * tail + weighted) / size**3
             second = second / size**2
             # One more domain stands for the rest, so that all add up to the whole sample.
             total = seen.weight * (seen.mean - end)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import polars as pl
 
-from polars_nonprob.data.deferral import deferred
 from polars_nonprob.data.variables import Column, ColumnList
 from polars_nonprob.results.fit.base import FitBase, FrameT
 from polars_nonprob.results.tables.questions import Adjust, Questions
@@ -37,6 +36,8 @@ class ReportMethods(FitBase[FrameT]):
 
         if not analysis.inputs.lazy:
             return self._own(listed())
+        from polars_nonprob.data.deferral import deferred
+
         return self._own(deferred(_WARNINGS, lambda _: [listed()], analysis.upstream))
 
     def write_report(
