@@ -113,7 +113,7 @@ def one_run(design, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--only", default="", help="the designs whose names contain this")
     parser.add_argument("--write", action="store_true", help="put the table in the docs")
     options, rows = parser.parse_args(), []
