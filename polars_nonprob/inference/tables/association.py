@@ -85,11 +85,14 @@ def rao_scott(shares: Floats, covariance: Floats, units: float, degrees: float) 
     return Test(pearson / total, df, df * degrees)
 
 
-def wald(means: Floats, covariance: Floats, degrees: float, own: Floats | None) -> Test:
+def wald(
+    means: Floats, covariance: Floats, degrees: float, own: Floats | None, drawn: bool
+) -> Test:
     """That all means are equal, where the design has `degrees` of freedom.
 
     With the means' `own` degrees of freedom, it is the more cautious of Welch's F, which allows
-    for small domains, and Hotelling's, which allows for few clusters.
+    for small domains, and Hotelling's, which allows for few clusters. If `degrees` are those of
+    the replicates that were `drawn`, their noise comes on top of the domains', so both apply.
     """
     base = int(np.diag(covariance).argmin())
     contrasts = np.delete(np.eye(means.size) - np.eye(means.size)[base], base, axis=0)
@@ -109,5 +112,8 @@ def wald(means: Floats, covariance: Floats, degrees: float, own: Floats | None) 
     precision = 1 / np.maximum(np.diag(covariance), 1e-12 * np.diag(covariance).max())
     noise = ((1 - precision / precision.sum()) ** 2 / own).sum()
     welch = 1 + 2 * (count - 1) * noise / (count * (count + 2))
-    denominator = min(count * (count + 2) / (3 * noise) if noise else np.inf, degrees - count + 1)
-    return Test(statistic / max(welch, degrees / (degrees - count + 1)), count, denominator)
+    hotelling = degrees / (degrees - count + 1)
+    doubts = 3 * noise / (count * (count + 2)), 1 / (degrees - count + 1)
+    if drawn:
+        return Test(statistic / (welch * hotelling), count, 1 / sum(doubts))
+    return Test(statistic / max(welch, hotelling), count, 1 / max(doubts))

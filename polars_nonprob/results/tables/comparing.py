@@ -285,7 +285,9 @@ class _Tested:
             # A few rows may be alike by chance, so they get the whole sample's spread.
             size = estimates.effective_size(y)[kept]
             matrix = matrix + np.diag(np.where(flat & (n < FEW_ROWS), sd**2 / size, 0.0))
-        work = partial(association.wald, means, matrix, self._degrees(estimates), own)
+        data, degrees = estimates.solution.data, self._degrees(estimates)
+        drawn = degrees < data.sampling.degrees(data.size["sample"])
+        work = partial(association.wald, means, matrix, degrees, own, drawn)
         found, doubtful = self._made(on_own_thread(work)), flat | (n < _FEWEST)
         if found is not UNTESTABLE and doubtful.any():
             other = f", or use test(pn.factor({y.name!r}), ...)" if two_values(y) else ""

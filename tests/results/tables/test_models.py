@@ -353,3 +353,9 @@ def test_a_small_level_whose_rows_are_alike_is_no_certain_difference(terms, opti
 def test_a_domain_of_two_rows_is_named():
     with pytest.warns(pn.NonprobWarning, match="under 5 rows, in 'two=true'.*Merge domains"):
         raked().test("score", (ROW < 2).alias("two"))
+
+
+def test_few_replicates_cost_degrees_of_freedom_beyond_small_domains():
+    small = raked().test("score", "education")["df_denominator"][0]
+    both = raked(variance=pn.Bootstrap(40)).test("score", "education")["df_denominator"][0]
+    assert both < 1 / (1 / small + 1 / 38)
