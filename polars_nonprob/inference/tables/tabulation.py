@@ -115,7 +115,7 @@ def _of_part(
         pairs = (span.stop - span.start) * (span.stop - span.start - 1) // 2
         tested = np.isfinite(se[start : start + pairs])
         p = screened(partial(limits, start), tested, 1 - level, adjust)
-        numbers = [x[span] for x in (value, se, *bounds, *bases, own.shapes.hopeless)]
+        numbers: list[Floats] = [x[span] for x in (value, se, *bounds, *bases, own.shapes.hopeless)]
         found.append(Tabulated(*numbers, higher=higher(value[span], p, level, adjust)))
         start += pairs
     return found
