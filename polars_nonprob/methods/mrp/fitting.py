@@ -19,6 +19,7 @@ from polars_nonprob.methods.mrp.design import Design
 from polars_nonprob.methods.mrp.laplace import Problem
 from polars_nonprob.methods.mrp.observed import Target
 from polars_nonprob.methods.mrp.posterior import Posterior
+from polars_nonprob.methods.mrp.sd_posterior import Prior
 from polars_nonprob.methods.mrp.search import Found, Search
 from polars_nonprob.methods.mrp.structure import Structure, pattern_of, require_variation
 from polars_nonprob.models.curves import AtMost
@@ -90,7 +91,9 @@ class Fitted:
         """The uncertainty of the coefficients, with the effects along their axes."""
         theta = self.design.mixed([np.diag(sds) for sds in self.sds], self.v)
         sums = self.problem.sums(self.axes, theta)
-        return Posterior.of(self.problem, sums, theta, self.sds, self.dispersion, self.target.scale)
+        # These limits give areas about 95% coverage in simulations whose SD is fitted as 0.
+        prior = Prior(self.target.scale, 0.95 if self.problem.restricted else 0.9)
+        return Posterior.of(self.problem, sums, theta, self.sds, self.dispersion, prior)
 
     @cached_property
     def _shift(self) -> Floats:

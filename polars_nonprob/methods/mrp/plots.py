@@ -23,6 +23,8 @@ from polars_nonprob.results.display.plots import (
 
 # Altair refuses more rows than this.
 _MOST_POINTS = 5_000
+# Up to this many areas have room for their names.
+_MOST_NAMED = 40
 
 
 class MrpPlots(Plots):
@@ -70,6 +72,9 @@ class MrpPlots(Plots):
             scale=alt.Scale(domain=[0, count + 1], nice=False),
             axis=alt.Axis(tickMinStep=1, grid=False),
         )
+        if count <= _MOST_NAMED:
+            order = alt.EncodingSortField("rank", op="min")
+            x = alt.X("label:N", sort=order, title=", ".join(names))
         tips = ["label:N", "estimate:Q", "ci_lower:Q", "ci_upper:Q", "naive:Q", "n:Q"]
         base, many = alt.Chart(data).encode(x=x, tooltip=tips), count > 100
         colour = _colours(alt, {"estimate": _BLUE, "direct estimate": _ORANGE})

@@ -19,7 +19,7 @@ from polars_nonprob.errors import ConvergenceError
 from polars_nonprob.kernels.jit import Floats, Integers
 from polars_nonprob.methods.mrp.cholesky import Cholesky, Pattern
 from polars_nonprob.methods.mrp.laplace import Problem, Sums
-from polars_nonprob.methods.mrp.sd_posterior import SdPosterior
+from polars_nonprob.methods.mrp.sd_posterior import Prior, SdPosterior
 
 _FEW_LEVELS = 400
 #: The most numbers in a dense array of coefficients or domains by levels.
@@ -79,7 +79,7 @@ class Posterior:
         theta: Floats,
         sds: Sequence[Floats],
         dispersion: float,
-        prior_scale: float,
+        sd_prior: Prior,
     ) -> Posterior:
         """From the sums at the mode, and each block's SDs relative to the dispersion's root."""
         design, gram, score = problem.design, sums.gram / dispersion, sums.score / dispersion
@@ -92,7 +92,7 @@ class Posterior:
         found = cls(problem.pattern, gram, score, theta, scale, problem.prior, scale.copy())
         for block in design.blocks:
             for component in block.of(np.arange(theta.size)).T:
-                found._integrate(component, prior_scale)
+                found._integrate(component, sd_prior)
         return found
 
     def under(self, scale: Floats, prior: float = 1.0) -> Conditional:
@@ -152,21 +152,21 @@ class Posterior:
         scale[component] = sd
         return self.under(scale)
 
-    def _integrate(self, component: Integers, prior_scale: float) -> None:
+    def _integrate(self, component: Integers, sd_prior: Prior) -> None:
         sampled = self.gram[self.pattern.diagonal[component]] > 0
         own, variance = component[sampled], self.scale[component[0]] ** 2
         if own.size <= min(_FEW_LEVELS, max(MOST_HELD // self.scale.size, 20)):
-            found = self._exactly(own, variance, prior_scale)
+            found = self._exactly(own, variance, sd_prior)
             self._alone = self._alone + np.zeros(self.scale.size)
             self._alone[component[~sampled]] = found.weights @ found.variances - variance
         else:
-            found = self._by_one_value(component, own, variance, prior_scale)
+            found = self._by_one_value(component, own, variance, sd_prior)
         self.mean_scale[component] = np.sqrt(found.weights @ found.variances)
         self.sd_errors.append(found.error)
 
-    def _exactly(self, own: Integers, variance: float, prior_scale: float) -> SdPosterior:
+    def _exactly(self, own: Integers, variance: float, sd_prior: Prior) -> SdPosterior:
         if not own.size:
-            return SdPosterior.of(np.zeros(0), np.zeros(0), variance, prior_scale)
+            return SdPosterior.of(np.zeros(0), np.zeros(0), variance, sd_prior)
         unit = np.zeros((self.scale.size, own.size))
         unit[own, np.arange(own.size)] = 1.0
         columns = self.pattern.times(self.gram, unit)
@@ -177,7 +177,7 @@ class Posterior:
         pull = basis.T @ (information @ self.theta[own] + self.score[own])
         informed = roots > 1e-12 * abs(roots[-1])
         roots, pull = roots * informed, pull * informed
-        found = SdPosterior.of(roots, pull, variance, prior_scale)
+        found = SdPosterior.of(roots, pull, variance, sd_prior)
         others = found.variances[:, None]
         more = others / (1 + others * roots) - variance / (1 + variance * roots)
         moved = more * pull
@@ -193,12 +193,12 @@ class Posterior:
         return scale**2, self.under(scale).factor.inverse(False)[self.pattern.diagonal]
 
     def _by_one_value(
-        self, component: Integers, own: Integers, variance: float, prior_scale: float
+        self, component: Integers, own: Integers, variance: float, sd_prior: Prior
     ) -> SdPosterior:
         """The levels are taken to be independent, which many of them nearly are."""
         lifted, left = (part[own] for part in self._unlearnt)
         roots = np.maximum(1 - left, 0.0) / (lifted * left)
-        found = SdPosterior.of(roots, self.score[own] / left, variance, prior_scale)
+        found = SdPosterior.of(roots, self.score[own] / left, variance, sd_prior)
         change = found.variances - variance
         step = float(np.sqrt(found.weights @ change**2))
         other, pull = self._with(component, np.sqrt(variance + step)), np.zeros(self.scale.size)

@@ -18,12 +18,17 @@ import numpy as np
 from polars_nonprob.kernels.jit import Floats
 
 _POINTS = 120
-# The posterior share below an SD's upper limit.
-_UPPER = 0.9
 # The limit's weight falls to nothing at this deviance from an SD of 0: half a standard error.
 _NEAR_ZERO = 0.25
 # More roots than this are pooled with their neighbours.
 _MOST_ROOTS = 500
+
+
+class Prior(NamedTuple):
+    """The prior mode of an SD, and the posterior share below its `upper` limit."""
+
+    scale: float
+    upper: float
 
 
 class SdPosterior(NamedTuple):
@@ -34,12 +39,12 @@ class SdPosterior(NamedTuple):
     error: float
 
     @classmethod
-    def of(cls, roots: Floats, pull: Floats, variance: float, scale: float) -> SdPosterior:
-        """Integrate under the prior density s exp(−s/`scale`) of the SD s.
+    def of(cls, roots: Floats, pull: Floats, variance: float, prior: Prior) -> SdPosterior:
+        """Integrate under the prior density s exp(−s/scale) of the SD s.
 
         Near 0 that is flat in the variance. One that is flat in s gives intervals too short.
         """
-        counts, roots, squares = _pooled(roots, pull**2)
+        (counts, roots, squares), scale = _pooled(roots, pull**2), prior.scale
 
         def likelihood(variances: Floats) -> Floats:
             growth = 1 + np.outer(variances, roots)
@@ -55,7 +60,7 @@ class SdPosterior(NamedTuple):
         weight /= weight.sum()
         error = float(weight @ (sds - np.sqrt(variance)) ** 2)
         doubt = np.clip(1 - 2 * likelihood(np.array([variance]))[0] / _NEAR_ZERO, 0, 1)
-        limit = np.exp(2 * np.interp(_UPPER, np.cumsum(weight) - weight / 2, np.log(sds)))
+        limit = np.exp(2 * np.interp(prior.upper, np.cumsum(weight) - weight / 2, np.log(sds)))
         return cls(np.append(sds**2, limit), np.append((1 - doubt) * weight, doubt), error)
 
 

@@ -130,7 +130,7 @@ def test_variances_against_integration_by_brute_force(sd):
     errors = covariances + np.einsum("gi,gj->gij", thetas - mode, thetas - mode)
     covariance, tolerance = np.average(errors, 0, weights), 1e-4
     if tau == 0:
-        upper = np.searchsorted(np.cumsum(weights), 0.9 * weights.sum())
+        upper = np.searchsorted(np.cumsum(weights), 0.95 * weights.sum())
         covariance, tolerance = errors[upper], 0.01
     member = z[:, 2:].T * d.to_numpy()
     means = member @ z / member.sum(axis=1, keepdims=True)
