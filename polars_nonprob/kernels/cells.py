@@ -12,6 +12,9 @@ import numpy as np
 
 from polars_nonprob.kernels.jit import Codes, Floats, Integers, helper, kernel
 
+# The sums of this many items stay in the processor's cache while all rows go over them.
+_ITEMS_AT_ONCE = 25
+
 
 @helper()
 def _add_rows(
@@ -66,9 +69,11 @@ def add_by_cell(
     """
     banners, (_, slots, width) = columns.shape[0], out.shape
     flat, pool = out.reshape(-1), np.zeros((np.diff(first).max() + 1) * width)
-    for run in range(runs.size - 1):
+    items, count = codes.shape[0], runs.size - 1
+    for step in range(-(-items // _ITEMS_AT_ONCE) * count):
+        lot, run = divmod(step, count)
         start, stop = runs[run], runs[run + 1]
-        for q in range(codes.shape[0]):
+        for q in range(lot * _ITEMS_AT_ONCE, min((lot + 1) * _ITEMS_AT_ONCE, items)):
             answers = first[q + 1] - first[q]
             size = (answers + 1) * width
             pooled = 4 * (stop - start) * x.shape[1] * (banners - 1) > size * banners
