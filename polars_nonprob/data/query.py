@@ -82,7 +82,7 @@ class Query:
         It is a sum of the fields' codes or hashes with random odd multipliers, which wraps
         around. Two of a million distinct rows share a key with a chance near 1e-7.
         """
-        key, multipliers = pl.repeat(0, pl.len(), dtype=pl.UInt64), random.Random(0)
+        parts, multipliers = [], random.Random(0)
         for i, (name, variable) in enumerate(self.variables.items()):
             dtype, value = variable.dtype(self.schema, self.side), pl.col(str(i))
             if name.coded and is_text(dtype):
@@ -91,9 +91,11 @@ class Query:
                 value = value.cast(pl.UInt64).fill_null(2)
             else:
                 value = value.hash()
-            value = value * pl.lit(multipliers.getrandbits(64) | 1, pl.UInt64)
-            key = key + value if i else value
-        return key.alias(KEY)
+            parts.append(value * pl.lit(multipliers.getrandbits(64) | 1, pl.UInt64))
+        # Planning a chain of additions takes quadratic time, so they form a balanced tree.
+        while len(parts) > 1:
+            parts = [*parts[2:], parts[0] + parts[1]]
+        return (parts[0] if parts else pl.repeat(0, pl.len(), dtype=pl.UInt64)).alias(KEY)
 
     def blank(self, *, everywhere: bool, also: Iterable[Variable] = ()) -> pl.Expr:
         """Whether a row is null in every column, or only in every column that is used."""
