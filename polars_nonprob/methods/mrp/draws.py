@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from polars_nonprob.data.covariates import Factor
 from polars_nonprob.data.design import Design
@@ -30,6 +30,7 @@ from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.cells import adding
 from polars_nonprob.methods.mrp.dependence import alike, few, shared
 from polars_nonprob.methods.mrp.fitting import Fitted
+from polars_nonprob.methods.mrp.logit_normal import matched
 from polars_nonprob.methods.mrp.noise import noise_of
 from polars_nonprob.methods.mrp.posterior import MOST_HELD
 from polars_nonprob.methods.mrp.results import MultilevelOptions, multilevel
@@ -37,6 +38,9 @@ from polars_nonprob.methods.mrp.slopes import slopes_of, survey_effects
 from polars_nonprob.models.curves import Indicator, Response
 from polars_nonprob.options.variance import Resampling, corrects
 from polars_nonprob.results.estimates.frames import by_schema, sample_variable
+
+# From this many draws on, they show what scaling the shares does to their moments.
+_ENOUGH_DRAWS = 30
 
 
 def draws(asked: MultilevelOptions, count: int) -> Frame:
@@ -129,29 +133,31 @@ def _drawn(
             width = np.sqrt(np.log1p(np.nan_to_num(sd / mean) ** 2))
             values[own] = mean * np.exp(width * values[own] - width**2 / 2) + 0 * sd
         else:
-            centre, width = _logit_normal(mean / ceiling, sd / ceiling)
+            centre, width = matched(mean / ceiling, sd / ceiling)
+            if family != "ordinal" and isinstance(responses[0], Indicator):
+                values[own] = ceiling * _summing_to_one(centre, width * values[own])
+                continue
             shares = expit(centre + width * values[own])
             if family == "ordinal":
                 shares[-1] = 1 + 0 * shares[0]
                 shares = np.diff(np.sort(shares, axis=0), axis=0, prepend=0.0)
-            whole = shares.sum(axis=0) if isinstance(responses[0], Indicator) else 1.0
-            values[own] = ceiling * shares / whole
+            values[own] = ceiling * shares
     return values
 
 
-def _logit_normal(mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
-    """The centre and the width of log odds that give shares this mean and SD."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-    rare, weights = np.clip(np.minimum(mean, 1 - mean), 1e-15, 1), weights / weights.sum()
-    centre, width = logit(rare), np.minimum(sd / (rare * (1 - rare)), 1.0)
-    for _ in range(30):
-        shares = expit(centre + width * nodes)
-        own = (shares @ weights)[..., None]
-        scatter = np.sqrt((shares - own) ** 2 @ weights)[..., None]
-        centre = centre + logit(rare) - logit(own)
-        ratio = np.where(width > 1e-6, sd / rare / (scatter / own), 1.0)
-        width = np.minimum(width * ratio ** (1 / (1 + width**2 / 2)), 3.0)
-    return np.where(mean > 0.5, -centre, centre), width
+def _summing_to_one(odds: Floats, scatter: Floats) -> Floats:
+    """Shares of log odds and (levels, domains, draws) errors, with the moments of each alone."""
+    shares = expit(odds + scatter)
+    mean, sd = shares.mean(axis=2, keepdims=True), shares.std(axis=2, keepdims=True)
+    stretch = np.ones_like(sd)
+    for _ in range(8 if scatter.shape[2] >= _ENOUGH_DRAWS else 0):
+        shares /= shares.sum(axis=0)
+        stretch = np.clip(stretch * over(sd, shares.std(axis=2, keepdims=True), 1.0), 0.5, 2)
+        stretch = np.where(sd > 1e-9 * mean, stretch, 1.0)
+        wanted = mean / mean.sum(axis=0)
+        odds = odds + np.log(wanted / shares.mean(axis=2, keepdims=True))
+        shares = expit(odds + stretch * scatter)
+    return shares / shares.sum(axis=0)
 
 
 def _scores(estimates: DomainEstimates, statistic: _Drawn, spread: Spread, count: int) -> Floats:

@@ -20,6 +20,7 @@ from polars_nonprob.inference.variance import Variance
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.model import Multilevel
 from polars_nonprob.methods.mrp.noise import units_of
+from polars_nonprob.methods.mrp.results import MultilevelOptions
 from polars_nonprob.methods.mrp.trials import FAULTS
 from polars_nonprob.methods.mrp.variance import multilevel_variance
 from polars_nonprob.models.curves import Response
@@ -36,6 +37,7 @@ class Mrp(Estimator, OwnVariance):
     faults: Variable | None = None
     name = "mrp"
     sides = ("reference",)
+    estimate_options = MultilevelOptions
 
     @property
     def account(self) -> Account:

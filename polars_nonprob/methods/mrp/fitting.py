@@ -202,6 +202,11 @@ def _failure(found: Found, design: Design, target: Target, max_iter: int) -> Con
         else f"The target hardly varies within the levels of "
         f"{(found.capped or largest).term.name!r}: merge levels, or leave it out."
     )
+    if found.capped and target.family.outputs > 1:
+        remedy += (
+            f" If {target.names(found.capped.predictor)!r} never occurs in some of them, as a "
+            "party that does not stand there, make that factor a fixed term instead."
+        )
     return ConvergenceError(
         f"The SDs of {listing(term.name for term in design.terms)} in the model of "
         f"{target.subject.name!r} did not converge. {remedy}"

@@ -9,7 +9,6 @@ import polars as pl
 from polars_nonprob.arguments.function import analysis, estimator_function
 from polars_nonprob.arguments.outcome import require_linear_for_totals
 from polars_nonprob.data.inputs import Inputs
-from polars_nonprob.data.query import source_query
 from polars_nonprob.data.references import Reference, numeric
 from polars_nonprob.data.terms import TermsLike
 from polars_nonprob.data.variables import Column, ColumnList, Frame, Variable
@@ -157,6 +156,7 @@ def _require_order(inputs: Inputs, intercept: bool) -> None:
 
 def _exposure(inputs: Inputs, given: Column) -> Variable:
     """Have the fit read it from the sample, and from the reference unless its weights hold it."""
+    from polars_nonprob.data.query import source_query
 
     variable = numeric(
         inputs.resolver.one(given, "exposure", "number"), inputs.resolver, "exposure"

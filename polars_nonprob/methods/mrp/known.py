@@ -53,6 +53,13 @@ class Known:
         alone = len(inputs.targets) == 1
         found = {t.source: _form(t.name, rest, joint, alone) for t in inputs.targets}
         forms = {source: form for source, form in found.items() if form is not None}
+        others = inputs.schemas["sample"].keys() - {target.name for target in inputs.targets}
+        values = [name for form in forms.values() for name in form.values]
+        if not joint and (foreign := [name for name in values if name in others]):
+            raise OptionError(
+                f"known has results of {listing(foreign)}, which is another column of the sample "
+                "than the target. Name them as the target if they are its own, or pass known=None."
+            )
         used = {name for form in forms.values() for name in (*form.values, form.level)}
         if forms and not keys and (other := [name for name in rest if name not in used]):
             raise OptionError(
@@ -64,7 +71,10 @@ class Known:
         if not forms or (spare and not alone):
             wanted = "a column of numbers named as the target"
             if joint:
-                wanted = "a column for each level, or the target's column and one named 'share'"
+                wanted = (
+                    "the share of every level, which this family needs: a column for each, or the "
+                    "target's column and one named 'share'"
+                )
             raise OptionError(
                 f"known: it is not clear which of the columns {listing(schema, 10)} hold the "
                 f"results of {listing(t.name for t in inputs.targets)}. Give the areas' columns, "

@@ -126,10 +126,18 @@ class Multilevel(OutcomeModel):
                             return subject, tuple(scores.tolist())
                 if self.known is not None and subject.variable.source in self.known.forms:
                     raise OptionError(
-                        f"{response.name!r} needs a model of its own, which known= would not "
-                        f"shift as it does that of {subject.name!r}. Use fit.update(known=None), "
-                        "or for shares family='binomial' or 'multinomial'."
+                        f"This result needs another model of a value that depends on "
+                        f"{subject.name!r}, and known= would not shift that one. Use "
+                        "fit.update(known=None)."
+                        + " For shares, use family='binomial' or 'multinomial'."
+                        * (self.family in ("gaussian", "poisson"))
                     )
+        if self.exposure is not None and variable.source == self.exposure.source:
+            raise OptionError(
+                f"{variable.name!r} is the exposure, which has no model. For the rate, use mean() "
+                "with a reference whose weights are multiplied by it, as in count=pl.col(...) * "
+                f"pl.col({variable.name!r})."
+            )
         if self.counted and variable.source != solver.data.targets[0].variable.source:
             raise OptionError(
                 f"With trials=, a row stands for its trials, and only the target describes those. "

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.errors import warn
@@ -19,12 +19,13 @@ from polars_nonprob.inference.statistics import Each, Shares, Statistic
 from polars_nonprob.inference.sums import WeightedSum
 from polars_nonprob.inference.unseen import review_domains
 from polars_nonprob.kernels.jit import Floats, Mask
-from polars_nonprob.methods.mrp.estimator import Mrp
+from polars_nonprob.methods.mrp.logit_normal import matched
 from polars_nonprob.methods.mrp.model import Multilevel
 from polars_nonprob.methods.mrp.noise import units_by_area
 from polars_nonprob.methods.mrp.prediction import Predicted
 from polars_nonprob.methods.mrp.slopes import slopes_of
 from polars_nonprob.models.curves import Observed, Response, among
+from polars_nonprob.models.protocols import offered
 from polars_nonprob.results.analysis import Analysis
 from polars_nonprob.results.estimates.frames import EstimateOptions, EstimateRows
 
@@ -34,8 +35,9 @@ _HARMFUL = 0.5
 
 def multilevel(analysis: Analysis) -> Multilevel:
     """The fit's model."""
-    assert isinstance(analysis.estimator, Mrp)
-    return analysis.estimator.outcome
+    model = offered(analysis.estimator, Multilevel)
+    assert model is not None
+    return model
 
 
 def _curve(estimates: DomainEstimates, response: Response) -> Predicted:
@@ -108,9 +110,17 @@ class MultilevelOptions(EstimateOptions):
         pairs: Pairs | None,
     ) -> EstimateRows:
         families = {self.family(estimates, y) for y in statistic.responses}
+        confidence = self.confidence(estimates)
+        shares = (
+            (isinstance(statistic, Shares) or getattr(statistic, "kind", None) == "mean")
+            and (pairs, estimates.full.pop_size) == (None, None)
+            and not families & {"gaussian", "poisson"}
+            and all(set(_curve(estimates, y).scores) <= {0, 1} for y in statistic.responses)
+        )
+        if shares and self.interval == "auto":
+            return replace(rows, bounds=_share_bounds(rows, confidence.z))
         if not isinstance(statistic, Each):
             return rows
-        confidence = self.confidence(estimates)
         if families == {"poisson"}:
             rows = replace(rows, naive=_rates(estimates, statistic, rows.naive, pairs))
             if pairs is None and self.interval != "percentile":
@@ -118,14 +128,20 @@ class MultilevelOptions(EstimateOptions):
                 return replace(
                     rows, spread=spread, bounds=_log_bounds(estimates, statistic, spread, multiple)
                 )
-        if (
-            families == {"binomial"}
-            and (statistic.kind, pairs, estimates.full.pop_size) == ("mean", None, None)
-            and self.interval != "auto"
-            and all(set(_curve(estimates, y).scores) <= {0, 1} for y in statistic.responses)
-        ):
+        if shares:
             return replace(rows, bounds=confidence.share_bounds(spread, np.asarray(spread.n)))
         return rows
+
+
+def _share_bounds(rows: EstimateRows, z: float) -> tuple[Floats, Floats]:
+    """The score interval, stretched to hold the logit-normal one, which a wide posterior has."""
+    centre, width = (
+        x[..., 0] for x in matched(rows.spread.value[..., None], rows.spread.se[..., None])
+    )
+    low, high = expit(centre - z * width), expit(centre + z * width)
+    return np.where(low < rows.bounds[0], low, rows.bounds[0]), np.where(
+        high > rows.bounds[1], high, rows.bounds[1]
+    )
 
 
 def _certain(
@@ -155,6 +171,8 @@ def _rates(
     estimates: DomainEstimates, statistic: Each, naive: Floats, pairs: Pairs | None
 ) -> Floats:
     """The unweighted values, per unit of exposure where the estimates are."""
+    if not naive.size:
+        return naive
     if pairs is not None:
         naive = estimates.naive(statistic)
     found = naive * [estimates.base(y) / _exposure(estimates, y) for y in statistic.responses]

@@ -132,7 +132,7 @@ class _Table:
             raise InputError(
                 f"known has shares of {listing(names)}, which nobody in the sample gave as "
                 f"{factor.name!r}.{suggestion(names[0], factor.labels)} Merge them with another "
-                "level in both, or leave such columns out."
+                "level in both, or leave them out and divide the other shares by their sum."
             )
         if absent := [
             name for k, name in enumerate(factor.labels) if codes.size and k not in codes

@@ -311,3 +311,31 @@ def test_many_thin_levels_bias_the_modes_but_not_the_means(family):
 def test_refusals(family, options, message):
     with pytest.raises(pn.NonprobError, match=message):
         fit(family, **options).coefficients()
+
+
+def test_the_interval_of_a_new_level_is_that_of_its_normal_log_odds():
+    rng = np.random.default_rng(0)
+    area = np.repeat(np.arange(1000), 30)
+    sample = pl.DataFrame(
+        {"area": area, "y": rng.normal(-1, 0.8, 1000)[area] > rng.logistic(size=area.size)}
+    )
+    census = pn.Population(pl.DataFrame({"area": range(1001), "n": 10**6}), count="n")
+    found = pn.mrp(sample, "y", outcome="(1 | area)", family="binomial", reference=census)
+    expected = expit(values(found, "outcome") + np.array([-1.96, 1.96]) * values(found, "sd"))
+    assert found.mean(by="area").select("ci_lower", "ci_upper").row(-1) == pytest.approx(
+        expected, abs=0.015
+    )
+
+
+def test_a_party_that_stands_in_one_region_needs_a_fixed_term():
+    north = (pl.col("area") < "a04").alias("north")
+    sample = SAMPLE.with_columns(north).filter(pl.col("north") | (pl.col("vote") != "green"))
+    census = pn.Population(CELLS.with_columns(north), count="count")
+    found = fit("multinomial", sample, outcome="north + (1 | area)", reference=census)
+    shares = found.proportion("vote", by="north").filter(level="green")["estimate"]
+    assert shares[0] < 1e-8 and shares[1] > 0.05
+
+
+def test_the_exposure_has_no_model():
+    with pytest.raises(pn.OptionError, match="is the exposure"):
+        shared("poisson").ratio("visits", "months")

@@ -136,6 +136,8 @@ def test_rows_and_saved_models_are_shifted_but_not_residuals(tmp_path):
         ("binomial", ONE.rename({"area": "seat"})[:1], "no column of areas"),
         ("binomial", ONE.with_columns(pl.col("area").replace("a01", "A01")), "'A01' and 'a01'"),
         ("binomial", WIDE, "not clear"),
+        ("gaussian", ONE, "another column of the sample"),
+        ("ordinal", ONE.rename({"yes": "grade"}), "share of every level"),
         ("binomial", {"a00": 0.5}, "must be a Polars DataFrame"),
         ("multinomial", WIDE.drop("red"), "lacks the levels 'red'"),
         ("multinomial", WIDE.rename({"red": "Red"}), "Did you mean 'red'"),
