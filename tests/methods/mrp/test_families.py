@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.optimize import minimize
-from scipy.special import expit, log_softmax, softmax
+from scipy.special import expit, log_softmax, logit, ndtr, softmax
 
 import polars_nonprob as pn
 from tests.methods.mrp.support import (
@@ -313,7 +313,7 @@ def test_refusals(family, options, message):
         fit(family, **options).coefficients()
 
 
-def test_the_interval_of_a_new_level_is_that_of_its_normal_log_odds():
+def test_the_interval_of_a_new_level_follows_its_normal_log_odds():
     rng = np.random.default_rng(0)
     area = np.repeat(np.arange(1000), 30)
     sample = pl.DataFrame(
@@ -321,10 +321,10 @@ def test_the_interval_of_a_new_level_is_that_of_its_normal_log_odds():
     )
     census = pn.Population(pl.DataFrame({"area": range(1001), "n": 10**6}), count="n")
     found = pn.mrp(sample, "y", outcome="(1 | area)", family="binomial", reference=census)
-    expected = expit(values(found, "outcome") + np.array([-1.96, 1.96]) * values(found, "sd"))
-    assert found.mean(by="area").select("ci_lower", "ci_upper").row(-1) == pytest.approx(
-        expected, abs=0.015
-    )
+    limits = logit(found.mean(by="area").select("ci_lower", "ci_upper").row(-1))
+    below, above = ndtr((limits - values(found, "outcome")) / values(found, "sd") * [1, -1])
+    assert below == pytest.approx(above, abs=0.003)
+    assert 0.05 < below + above < 0.07
 
 
 def test_a_party_that_stands_in_one_region_needs_a_fixed_term():
