@@ -10,7 +10,7 @@ import numpy as np
 from polars_nonprob.data.covariates import Number
 from polars_nonprob.data.doubts import is_binary
 from polars_nonprob.inference.domain_estimates import DomainEstimates
-from polars_nonprob.inference.domain_noise import unpredicted
+from polars_nonprob.inference.domain_noise import OwnNoise, unpredicted
 from polars_nonprob.inference.implied import implied_size
 from polars_nonprob.inference.intervals import Confidence, Spread
 from polars_nonprob.inference.limits import (
@@ -30,11 +30,13 @@ from polars_nonprob.inference.skewness import shape
 from polars_nonprob.inference.statistics import Ratio, Statistic
 from polars_nonprob.inference.sums import WeightedSum
 from polars_nonprob.inference.untrimmed import Untrimmed, is_trimmed
-from polars_nonprob.kernels.jit import Floats
+from polars_nonprob.kernels.jit import Floats, Mask
 from polars_nonprob.models.curves import Response, among
 
 # With this many rows of the rarer answer on both sides, a difference of shares is normal.
 _NORMAL_EVENTS = 2000
+# A domain in which a model expects fewer units of a rare answer than this may have none.
+_FEW_UNITS = 15
 
 
 def two_values(response: Response) -> tuple[float, float] | None:
@@ -163,4 +165,20 @@ class Automatic:
             kish = np.where(seen > 0, implied_size(estimates, y), kish)
         degrees, n = self.confidence.degrees_of(spread)[row], np.asarray(spread.n)[row]
         noise = share * (1 - share) * unpredicted(estimates)
-        return Score(share, variance, degrees, n, kish, noise)
+        return Score(share, variance, degrees, n, kish, noise, few and self._unmet(y, share))
+
+    def _unmet(self, y: Response, share: Floats) -> Mask | bool:
+        """The domains whose rows all give the commoner answer, and whose units well may."""
+        estimates, estimator = self.estimates, self.estimates.solution.estimator
+        if estimates.solution.predictions is None or not estimates.in_sample:
+            return False
+        low, scale = two_values(y) or (0.0, 1.0)
+        own = (estimates.naive_of("mean", [y]) - low) / scale
+        alike = np.abs(own - (share > 0.5)) < 1e-12
+        if "sample" in estimator.averaged:
+            return alike
+        rare = np.minimum(share, 1 - share)
+        expected = rare * estimates.sums[WeightedSum("reference")].value
+        return (
+            alike & (rare < 0.1) & (expected < _FEW_UNITS) & (not isinstance(estimator, OwnNoise))
+        )

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from polars_nonprob.kernels.jit import Floats, Integers
+from polars_nonprob.kernels.jit import Floats, Integers, Mask
 
 #: The two limits of each estimate.
 Bounds = tuple[Floats, Floats]
@@ -134,6 +134,8 @@ class Score(Limits):
     noise
         The part of the variance that is the truth's own, around the mean of a model. It does not
         shrink towards 0, since a small domain may well have no event.
+    unmet
+        Where only a model says that the rarer answer occurs, so that the interval reaches its end.
     """
 
     share: Floats
@@ -142,6 +144,7 @@ class Score(Limits):
     n: Floats
     size: Floats
     noise: Floats | float = 0.0
+    unmet: Mask | bool = False
 
     def of(self, domains: Integers) -> Self:
         """The intervals of some domains."""
@@ -168,6 +171,7 @@ class Score(Limits):
         outward = rare - less + _reach(1 - less, own * less * (1 - less), own, z)
         outward = np.sqrt(outward**2 + z**2 * self.noise)
         outward = np.where(seen > 0, np.minimum(outward, z * np.sqrt(variance)), rare + 0 * inward)
+        outward = np.where(self.unmet, rare + 0 * inward, outward)
         low = self.share <= 0.5
         return np.where(low, outward, inward), np.where(low, inward, outward)
 

@@ -182,3 +182,13 @@ def test_margins_take_noise_from_a_survey_of_few_clusters():
     found, plain = fit.mean(details=True), fit.update(variance=PLAIN).mean()
     assert found["se"].item() == pytest.approx(plain["se"].item() * np.sqrt(11 / 8))
     assert found["df"].item() == pytest.approx(8, rel=0.05)
+
+
+def test_only_a_model_says_that_a_domain_has_events():
+    people, sample = towns(1)
+    options = {"outcome": "x", "family": "binomial", "reference": pn.Population(people)}
+    found = pn.doubly_robust(sample, "rare", selection="x", **options).mean(by="town")
+    none = found.filter(naive=0)
+    assert none.height > 30
+    assert (none["estimate"] > 0).any()
+    assert (none["ci_lower"] == 0).all()
