@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lu_factor, lu_solve
 
 from polars_nonprob.kernels.jit import Floats
 from polars_nonprob.methods.mrp.design import Block
@@ -169,14 +169,20 @@ class Search:
         hessian = block_diag(
             point.mode.factor.fixed_information[: self._free, : self._free], *found
         )
+        first = lu_factor(hessian, check_finite=False)
         for moved, change in steps[-_MEMORY:]:
             pushed = hessian @ moved
-            # Powell's damping keeps the Hessian positive definite.
             expected, seen = pushed @ moved, change @ moved
-            if seen < 0.2 * expected:
-                change = pushed + (change - pushed) * 0.8 * expected / (expected - seen)
-            hessian += np.outer(change, change) / (change @ moved)
-            hessian -= np.outer(pushed, pushed) / expected
+            if not expected > 0:
+                continue
+            # Where the likelihood hardly curves, the next step is only made longer.
+            aligned = seen**2 > 1e-3 * expected * (
+                change @ lu_solve(first, change, 0, False, False)
+            )
+            curved = aligned and seen > 0.01 * expected
+            hessian -= np.outer(pushed, pushed) / expected * (1.0 if curved else 0.7)
+            if curved:
+                hessian += np.outer(change, change) / seen
         return hessian
 
     def _next(self, x: Floats, point: Point, trial: Floats, tol: float) -> Point | None:
@@ -188,6 +194,15 @@ class Search:
             np.linalg.pinv(new, 1e-4) @ old for new, old in zip(roots, self._roots(x), strict=True)
         ]
         return self.problem.point(roots, design.mixed(same, v), tol)
+
+    def _is_steep(
+        self, x: Floats, point: Point, gradient: Floats, lower: Floats, upper: Floats
+    ) -> bool:
+        """Whether the expected Hessian still promises a gain, which a learnt one may hide."""
+        free = ((x > lower) | (gradient < 0)) & ((x < upper) | (gradient > 0))
+        hessian, own = self._hessian(x, point, [])[np.ix_(free, free)], gradient[free]
+        least = 1e-7 + 1e3 * self.tol**2 * self.problem.size + 1e-15 * self.problem.size
+        return bool(own @ np.linalg.solve(hessian, own) > least)
 
     def _descend(
         self, x: Floats, point: Point, lower: Floats, upper: Floats
@@ -207,6 +222,9 @@ class Search:
                 break
             # The gain that the step promises may also be lost in the rounding of the sums.
             done = length <= 10 * self.tol or gain < 1e-18 * self.problem.size
+            if done and steps and self._is_steep(x, point, gradient, lower, upper):
+                steps.clear()
+                continue
             if done and inner <= max(1e-6, 10 * self.tol):
                 return x, point, iteration, True
             step *= _LONGEST_STEP / max(length, _LONGEST_STEP)

@@ -131,3 +131,16 @@ def test_a_small_memory_budget_changes_nothing():
     with pn.Config(memory_budget=1000):
         found = fit("multinomial", SAMPLE.lazy()).proportion("vote", by="area").collect()
     assert_same(found, shared("multinomial").proportion("vote", by="area"))
+
+
+def test_the_search_ends_at_an_optimum_where_the_likelihood_is_flat():
+    """Few levels that hardly differ. Rounding, as by another order, must not change the end."""
+    rng, census = np.random.default_rng(0), pn.Population(CELLS, count="count")
+    for _ in range(25):
+        sample = SAMPLE[:300].with_columns(yes=rng.binomial(1, 0.3, 300))
+        first, second = (
+            fit("binomial", rows, outcome="sex + x + (1 | age)", reference=census, variance=None)
+            for rows in (sample, sample.reverse())
+        )
+        assert_same(first.coefficients(), second.coefficients(), 1e-4)
+        assert first.summary()["iterations"].item() < 40
