@@ -159,10 +159,10 @@ class Problem:
             step = factor.solve(score, shift is None)
             last = Mode(v, value, score, step, factor)
             length = np.abs(self.design.mixed(roots, step)).max()
+            # Near an SD of 0, a long step of v hardly moves the effects, but it does the gradient.
+            settled = max(length, np.abs(step[p:]).max(initial=0.0)) <= tol
             # The sum of squares is accurate only at the mode, and one step leads there.
-            if known or (
-                not self.restricted and (length <= tol or step @ score < flat * self.size)
-            ):
+            if known or (not self.restricted and (settled or step @ score < flat * self.size)):
                 return last
             taken = step if self.restricted else step * min(1.0, _LONGEST_STEP / length)
             v = v + taken
@@ -205,6 +205,7 @@ class Problem:
             value = degrees / 2 * np.log(dispersion)
         of_roots = [
             direct[b.slots, b.slots]
+            + b.of(bent / 2).T @ b.of(mode.step)
             + (b.of(through).T @ b.of(v) + b.of(score).T @ b.of(adjoint)) / dispersion
             for b in design.blocks
         ]

@@ -143,4 +143,4 @@ def test_the_search_ends_at_an_optimum_where_the_likelihood_is_flat():
             for rows in (sample, sample.reverse())
         )
         assert_same(first.coefficients(), second.coefficients(), 1e-4)
-        assert first.summary()["iterations"].item() < 40
+        assert first.summary()["iterations"].item() < 15
