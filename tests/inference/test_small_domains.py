@@ -47,7 +47,7 @@ def test_a_domain_has_the_noise_of_its_own_units(household, options, surveyed):
     truth = people.group_by("town").agg(pl.mean("y")).sort("town")["y"]
     assert covered(found, truth) >= 0.9
     noise = (1 + (household - 1) / 2) / DOMAIN
-    assert found["se"].pow(2).mean() == pytest.approx(noise, rel=0.25)
+    assert found["se_sample"].pow(2).mean() == pytest.approx(noise, rel=0.25)
 
 
 def test_the_plain_sandwich_is_for_the_mean_of_the_model():
