@@ -114,7 +114,7 @@ PSEUDO = {f"mean, {name}": partial(mean, likelihood=name) for name in ("clw", "w
 LOGISTIC = {"survey_model": "logistic"}
 SCENARIOS = [
     Scenario("stratified survey", stratified, EXACT | MORE),
-    Scenario("survey of 80 clusters", partial(draw, clusters=80), EXACT | PSEUDO, runs=300),
+    Scenario("survey of 80 clusters", partial(draw, clusters=80), EXACT | PSEUDO),
     Scenario(
         "lognormal survey weights",
         partial(draw, noise=lognormal),

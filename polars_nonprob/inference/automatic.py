@@ -164,7 +164,7 @@ class Automatic:
             # A model draws on the whole sample, unless it is separated in this domain.
             kish = np.where(seen > 0, implied_size(estimates, y), kish)
         degrees, n = self.confidence.degrees_of(spread)[row], np.asarray(spread.n)[row]
-        noise = share * (1 - share) * unpredicted(estimates)
+        noise = share * (1 - share) * unpredicted(estimates, y)
         return Score(share, variance, degrees, n, kish, noise, few and self._unmet(y, share))
 
     def _unmet(self, y: Response, share: Floats) -> Mask | bool:

@@ -24,7 +24,7 @@ from polars_nonprob.inference.statistics import Statistic
 from polars_nonprob.inference.sums import Linearised, WeightedSum
 from polars_nonprob.inference.unseen import is_modelled, residual_of
 from polars_nonprob.kernels.jit import Floats
-from polars_nonprob.models.curves import Curve
+from polars_nonprob.models.curves import Curve, Response
 from polars_nonprob.options.variance import Resampling, corrects
 
 
@@ -36,17 +36,18 @@ class OwnNoise(Protocol):
         """As the function of that name."""
 
 
-def unpredicted(estimates: DomainEstimates) -> Floats:
+def unpredicted(estimates: DomainEstimates, y: Response) -> Floats:
     """What the variance of each domain's mean gains for each unit of the residuals' variance."""
     solution, none = estimates.solution, np.zeros(estimates.domains.count)
     if isinstance(solution.estimator, OwnNoise):
         return solution.estimator.unpredicted(estimates)
     if "sample" in solution.estimator.averaged or none.size < 2 or is_modelled(estimates):
         return none
-    units, size = estimates.sums[WeightedSum("reference")].value[0], solution.data.size["sample"]
+    units = estimates.sums[WeightedSum("reference")].value[0]
+    size = solution.solver.among(y).data.size["sample"]
     if size < LEAST_CORRECTION * units[units > 0].min():
         return none
-    own = estimates.rows / size if estimates.in_sample else units / units.sum()
+    own = estimates.base(y) / size if estimates.in_sample else units / units.sum()
     return over(np.maximum(1 - 2 * own, 0), units, 0.0)
 
 
@@ -58,7 +59,9 @@ def with_domain_noise(
         return spread
     method = estimates.solution.options.variance
     resampled = isinstance(method, Resampling)
-    if method is None or not (resampled or corrects(method)) or not unpredicted(estimates).any():
+    if method is None or not (resampled or corrects(method)):
+        return spread
+    if not any(unpredicted(estimates, y).any() for y in statistic.responses):
         return spread
     units = estimates.sums[WeightedSum("reference")].value[0]
     added = np.array(
@@ -86,19 +89,18 @@ def _noise(
     """What one estimate lacks in each domain, through the responses whose totals it depends on."""
     solution, table = estimates.solution, estimates.view.tables.sample
     slopes: dict[Curve, Floats] = {}
-    rows = solution.data.size["sample"]
     for y in statistic.responses:
         slope = estimate.gradient.get(estimates.full.of(y)[0].total)
         if slope is not None and (residual := residual_of(estimates, y)) is not None:
             slopes[residual] = np.nan_to_num(slope[0])
-            rows = min(rows, solution.solver.among(y).data.size["sample"])
+            rows, share = solution.solver.among(y).data.size["sample"], unpredicted(estimates, y)
     if not slopes:
         return np.zeros_like(units)
     by_domain = np.array(list(slopes.values()))
     squares = ((table.sum(partial(_products, list(slopes))) @ by_domain) * by_domain).sum(axis=0)
     placed = estimates.domains if estimates.in_sample else None
     effect = cluster_effect(table, solution.data.sampling.clusters, placed, next(iter(slopes)))
-    return units**2 * squares / rows * unpredicted(estimates) * effect
+    return units**2 * squares / rows * share * effect
 
 
 def _products(residuals: list[Curve], chunk: Chunk) -> Floats:

@@ -89,7 +89,9 @@ def shape(
     weighted = "sample" in solution.estimator.averaged
     weight = solution.weight_behind(y) if weighted else None
     with solution.solver.holding(lambda: estimates.view.tables):
-        heavy = uneven(summarise(solution.solver, weight).design_effect, n) if weight else 0 * n
+        own = solution.weights and solution.weights.by_target
+        solver = solution.solver.among(y) if own else solution.solver
+        heavy = uneven(summarise(solver, weight).design_effect, n) if weight else 0 * n
     if not (
         (concern.any() or np.nan_to_num(heavy).any() or (n < FEW_ROWS).any())
         and np.isfinite(variance).any()

@@ -130,10 +130,11 @@ def _scale(estimates: DomainEstimates, y: Response) -> float:
 def is_modelled(estimates: DomainEstimates) -> bool:
     """Whether some term has a column for each domain."""
     data, wanted = estimates.solution.data, {f.variable.source for f in estimates.domains.factors}
+    model, terms = estimates.solution.predictions, estimates.solution.estimator.terms
     return any(
         wanted <= {v.source for v in product}
         and all(isinstance(data.covariate(v, data.base), Factor) for v in product)
-        for product in estimates.solution.estimator.terms.products
+        for product in ((model and model.predictors) or terms).products
     )
 
 

@@ -11,6 +11,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, TypeGuard, TypeVar, runtime_checkable
 
+from polars_nonprob.data.terms import Terms
 from polars_nonprob.models.curves import Curve, Response
 from polars_nonprob.solve.equations import Block
 from polars_nonprob.solve.solver import Solver
@@ -85,6 +86,11 @@ class Predictions(Protocol):
     def linear(self) -> bool:
         """Whether predictions are linear in the response, so that shares sum to 1 by themselves."""
         return False
+
+    @property
+    def predictors(self) -> Terms | None:
+        """The terms that they are made from, if not all of the estimator's."""
+        return None
 
     @property
     def has_residuals(self) -> bool:

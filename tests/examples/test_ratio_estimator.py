@@ -10,7 +10,7 @@ from distributed import Client
 
 import polars_nonprob as pn
 from polars_nonprob.namespace import Namespace
-from tests.support import assert_same, dense_sandwich, triple
+from tests.support import PLAIN, assert_same, dense_sandwich, triple
 
 SIZE = pl.col("x").exp()
 
@@ -33,7 +33,8 @@ def test_a_domain_agrees_with_the_dense_sandwich(fit, world):
         )
 
     expected = dense_sandwich(equations, np.ones(2), world.rows)
-    assert triple(fit.mean(by="area").filter(area="north")) == pytest.approx(expected, rel=1e-6)
+    found = fit.update(variance=PLAIN).mean(by="area").filter(area="north")
+    assert triple(found) == pytest.approx(expected, rel=1e-6)
 
 
 def test_replicates(fit):

@@ -32,7 +32,7 @@ CALLS = {
     "`nonignorable`": partial(pn.nonignorable, selection="x2 + y", outcome=X),
     "`heckman`": partial(pn.heckman, selection=X, outcome="x1"),
     "`mrp`, Gaussian": partial(pn.mrp, outcome=X, varying="region"),
-    "`mrp`, binomial": partial(
+    "`mrp`, other families": partial(
         pn.mrp, outcome=X, varying="region", family="binomial", target="employed"
     ),
 }

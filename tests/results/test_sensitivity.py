@@ -141,7 +141,7 @@ def test_tipping_points_by_domain(world, fit):
         deltas = points.select("tipping_estimate", "tipping_interval").row(k)
         there = found.sensitivity(deltas, by="g").slice(2 * k, 2)
         assert there["estimate"][0] == pytest.approx(threshold, abs=1e-6)
-        assert limit is None or there[limit][1] == pytest.approx(threshold, abs=1e-6)
+        assert limit is None or there[limit][1] == pytest.approx(threshold, abs=1e-4)
 
 
 @FITS

@@ -65,6 +65,10 @@ class Heckman(Estimator, Predictions, HasCoefficients, Summarised):
     def terms(self) -> Terms:
         return self.selection
 
+    @property
+    def predictors(self) -> Terms:
+        return self.outcome
+
     def options(self) -> dict[str, Any]:
         return {"method": "mle", "link": "probit", "model": "heckman", "family": self.family}
 

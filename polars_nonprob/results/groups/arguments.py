@@ -20,7 +20,7 @@ from polars_nonprob.data.variables import (
     Variable,
     schema_of,
 )
-from polars_nonprob.errors import Notice, OptionError, warn
+from polars_nonprob.errors import Notice, OptionError, listing, warn
 from polars_nonprob.options import checks
 from polars_nonprob.options.common import Within
 from polars_nonprob.results.groups import are_references
@@ -121,12 +121,26 @@ class Call:
         one_size = given["pop_size"] is not None and not pop_size.differs
         if one_size and (reference is None or reference.differs):
             raise _one_size("pop_size=", "Give pop_size= a dict by group")
+        if reference is not None and reference.differs and given.get("known") is not None:
+            self._require_known_by_group(given["known"], given["reference"])
 
         def bind(keys: Keys) -> Callable[[int], dict[str, Any]]:
             bound = {name: part.bind(keys) for name, part in parts.items()}
             return lambda group: {name: get(group) for name, get in bound.items()} | own
 
         return Argument({name: part.stand_in for name, part in parts.items()} | own, bind, True)
+
+    def _require_known_by_group(self, known: Any, reference: Any) -> None:
+        """Results of a whole population are not those of each part that a reference is split in."""
+        listed, rows = self.held(known), self.held(getattr(reference, "frame", None))
+        split = range(len(self.names)) if rows is None else key_columns(self.variables, rows)
+        have = () if listed is None else key_columns(self.variables, listed)
+        if lacking := [self.names[k] for k in split if k not in have]:
+            raise OptionError(
+                f"The reference differs by {listing(lacking)}, and known= does not, so each group "
+                "would be forced to the result of the whole. Give known= these columns, or use "
+                "them in by= instead of over=."
+            )
 
     def _argument(self, name: str, value: Any) -> Argument:
         if name == "frame":

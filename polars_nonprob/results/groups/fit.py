@@ -24,12 +24,13 @@ from polars_nonprob.data.variables import Frame, Schema
 from polars_nonprob.errors import Notice, counted
 from polars_nonprob.options import checks
 from polars_nonprob.results.diagnostics.summary import options
+from polars_nonprob.results.display.plots import Plots
 from polars_nonprob.results.display.text import Over, as_html, as_text
 from polars_nonprob.results.fit import Fit
 from polars_nonprob.results.groups.fits import Failure, Groups
 from polars_nonprob.results.groups.held import Held, key_columns, taken
 from polars_nonprob.results.groups.keys import Split
-from polars_nonprob.results.groups.plots import GroupPlots
+from polars_nonprob.results.groups.plots import by_group
 from polars_nonprob.results.groups.prediction import predict
 from polars_nonprob.results.groups.results import (
     Asked,
@@ -212,9 +213,9 @@ class Grouped:
         return write_files(Path(folder), overwrite, schema, groups.upstream, write)
 
     @property
-    def plot(self) -> GroupPlots:
+    def plot(self) -> Plots:
         """Altair charts, with a line or a panel for each group. They need the extra ``plot``."""
-        return GroupPlots(self)
+        return by_group(type(super().plot))(self)
 
     def __repr__(self) -> str:
         return as_text(self._analysis, self._display())

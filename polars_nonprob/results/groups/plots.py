@@ -16,7 +16,7 @@ _MOST_PANELS = 24
 
 def _chart(name: str, args: Any, kwargs: Any, fit: Any, group: int) -> Any:
     try:
-        return getattr(Plots(fit), name)(*args, **kwargs)
+        return getattr(fit.plot, name)(*args, **kwargs)
     except OptionError as error:
         # A chart that does not apply is no failure of a group.
         return error
@@ -49,10 +49,12 @@ def _in_panels(method: Callable[..., Any]) -> Callable[..., Any]:
     return panels
 
 
-class GroupPlots(Plots):
-    """The charts of a fit with ``over=``. Making one collects what it shows."""
-
-
-for _name, _method in inspect.getmembers(Plots, inspect.isfunction):
-    if not _name.startswith("_") and _name != "estimates":
-        setattr(GroupPlots, _name, _in_panels(_method))
+@functools.cache
+def by_group(kind: type[Plots]) -> type[Plots]:
+    """A fit's class of charts, for a fit with ``over=``."""
+    methods = {
+        name: _in_panels(method)
+        for name, method in inspect.getmembers(kind, inspect.isfunction)
+        if not name.startswith("_") and name != "estimates"
+    }
+    return type(kind.__name__, (kind,), methods | {"__doc__": kind.__doc__})

@@ -129,7 +129,8 @@ class Modelled:
         factors = [self.base and self.base.factor, self.banner]
         variables = [factor.variable for factor in factors if factor]
         grouping = Grouping.of(self.analysis.inputs, variables)
-        return EstimateOptions(self.analysis, grouping, self.level, "auto", details=True)
+        kind = getattr(self.analysis.estimator, "estimate_options", EstimateOptions)
+        return kind(self.analysis, grouping, self.level, "auto", details=True)
 
     def _places(self, estimates: _InBase) -> tuple[Integers, Integers]:
         """The domains within the base, and their columns."""

@@ -167,3 +167,23 @@ def test_a_group_without_results_is_not_shifted(family):
     assert first["se"].max() < 1e-8
     assert_same(second, estimates(shared(family), family))
     assert "unknown_areas" in warned(found)
+
+
+def test_results_of_the_whole_are_not_forced_on_each_group():
+    half = (pl.int_range(pl.len()) % 2).alias("half")
+    census = pn.Population(pl.concat([CELLS.with_columns(half=k) for k in (0, 1)]), count="count")
+    options = {"outcome": "(1 | area)", "family": "binomial", "reference": census, "over": "half"}
+    with pytest.raises(pn.OptionError, match="Give known= these columns"):
+        pn.mrp(SAMPLE.with_columns(half), "yes", known=ONE, **options)
+    known = pl.concat([ONE.with_columns(pl.col("yes") / (1 + k), half=k) for k in (0, 1)])
+    found = pn.mrp(SAMPLE.with_columns(half), "yes", known=known, **options)
+    assert found.mean(by="area")["estimate"].to_list() == pytest.approx(known["yes"], abs=1e-8)
+    assert len(found.plot.areas().to_dict()["concat"]) == 2
+
+
+def test_a_table_has_the_intervals_of_proportions():
+    found = fit("binomial")
+    table = found.table((pl.col("yes") == 1).alias("said"), by="area")
+    shares = found.proportion((pl.col("yes") == 1).alias("said"), by="area").filter("level")
+    cells = table.filter(banner="area", answer="true").sort("column")
+    assert_same(cells.select("ci_lower", "ci_upper"), shares.select("ci_lower", "ci_upper"), 1e-6)

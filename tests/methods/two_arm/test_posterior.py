@@ -182,6 +182,7 @@ def test_splines_varying_intercepts_and_certainty_units():
     assert (straight["propensity"] - straight["truth"]).abs().mean() > 0.1
 
 
+@pytest.mark.filterwarnings("ignore:The chains may not represent")
 def test_a_spline_term_sets_the_basis_and_may_be_crossed(world):
     spline = pn.spline("x", df=4)
     fit = fitted(world, ["g", spline, pn.interaction("g", spline)], likelihood="wvl")
