@@ -23,6 +23,7 @@ WarningKind = Literal[
     "binary_target",
     "case_weights",
     "codes_as_numbers",
+    "differing_types",
     "domain_outside_model",
     "dropped_columns",
     "dropped_rows",

@@ -54,7 +54,9 @@ def _unsampled_size(estimates: DomainEstimates, y: Response) -> Floats:
     size, solution = estimates.effective_size(y), estimates.solution
     if "sample" not in solution.estimator.averaged or solution.data.sampling.strata is not None:
         return size
-    units = estimates.sums[WeightedSum("sample", among(y, solution.weight_behind(y)))].value[0]
+    if (weight := solution.weight_behind(y)) is None:
+        return size
+    units = estimates.sums[WeightedSum("sample", among(y, weight))].value[0]
     return size / np.clip((1 - size / units) / 0.75, 0.05, 1)
 
 

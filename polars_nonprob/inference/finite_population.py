@@ -67,7 +67,9 @@ def cluster_effect(
         sums += [part.sum(axis=0) for part in (total.power(2), squares, size, size.power(2))]
     between, squares, rows, pairs = sums
     others = over(pairs, rows, 1.0) - 1
-    shared = over(np.sum(between - squares), squares.sum() * (pairs.sum() / rows.sum() - 1), 0.0)
+    shared = over(
+        (between - squares).sum(keepdims=True), squares.sum() * (pairs.sum() / rows.sum() - 1), 0.0
+    )
     return 1 + others * np.clip(shared, 0, 1)
 
 

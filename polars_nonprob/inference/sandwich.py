@@ -363,7 +363,8 @@ class Sandwich:
         donors: DonorTerms | None = None,
     ) -> Floats:
         meat = self._meat_of(stack, factor)
-        variance = by_row = _squares(meat, b, squares, cross)
+        by_row = _squares(meat, b, squares, cross)
+        variance: Any = by_row
         (basis, mix), count = narrow(b), direct.domains.count if direct else 1
 
         def totals(groups: Nesting, scale: Curve | None) -> Iterator[tuple[Any, Floats]]:

@@ -19,6 +19,7 @@ from polars_nonprob.data.doubts import review_case_weights
 from polars_nonprob.data.inputs import Inputs
 from polars_nonprob.data.references import Totals
 from polars_nonprob.data.threads import on_own_thread
+from polars_nonprob.data.type_effects import review_types
 from polars_nonprob.data.variables import Frame, Side
 from polars_nonprob.errors import NonprobWarning, Notice, Notices, gathering, stage, warn
 from polars_nonprob.inference.estimator import Estimator
@@ -82,6 +83,7 @@ class Analysis:
         with stage("Reading the sources"):
             data, options = Dataset(self.inputs), self.options
         data.require_records(self.expected or {})
+        review_types(self.inputs)
         control = Control(options.tol, options.max_iter, options.seed, self.starts())
         with stage(f"Solving {self.estimator.name}"):
             solution = on_own_thread(partial(Solution, data, self.estimator, control))

@@ -215,7 +215,8 @@ class Grouped:
     @property
     def plot(self) -> Plots:
         """Altair charts, with a line or a panel for each group. They need the extra ``plot``."""
-        return by_group(type(super().plot))(self)
+        own: Any = type(super().plot)  # type: ignore[misc]
+        return by_group(own)(self)
 
     def __repr__(self) -> str:
         return as_text(self._analysis, self._display())

@@ -23,8 +23,8 @@ _KINDS = {
     "The population's figures were adjusted to agree": "rescaled_totals",
     "The population's size is not known": "unknown_size",
     "The data may not have been read as intended": (
-        "codes_as_numbers missing_as_text missing_codes partial_skips shared_reference "
-        "sheet_errors text_among_numbers unmatched_answers"
+        "codes_as_numbers differing_types missing_as_text missing_codes partial_skips "
+        "shared_reference sheet_errors text_among_numbers unmatched_answers"
     ),
     "The model was simplified, or reached a limit": (
         "dropped_columns separation singular_covariance whole_population"
