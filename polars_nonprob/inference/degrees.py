@@ -39,6 +39,17 @@ def satterthwaite(variances: Sequence[Floats], degrees: Sequence[Floats | float]
     return over(np.ones_like(total), np.asarray(noise), np.inf)
 
 
+def of_weighted(total: Floats, second: Floats, fourth: Floats) -> Floats:
+    """The degrees of freedom of a weighted sum's variance, from Σ ω, Σ ω² and Σ ω⁴.
+
+    One heavy unit among many makes the error and its estimate large together, which t does not
+    expect. So an effective size of k leaves k/5 degrees, until that makes 12.
+    """
+    return np.maximum(
+        over(second**2, fourth, np.inf), np.minimum(over(total**2, second, 0.0) / 5, 12)
+    )
+
+
 def by_estimate(combine: Combine, size: Floats, degrees: Floats) -> Floats:
     """The degrees of freedom of differences of domains, whose variances have a `size`."""
     degrees = np.maximum(degrees, 1.0)

@@ -22,6 +22,7 @@ from polars_nonprob.inference.degrees import (
     Stratified,
     by_estimate,
     of_strata,
+    of_weighted,
     over,
     powers,
 )
@@ -125,7 +126,7 @@ class SmallSample:
             ratio = over(combine(corrected, 1), combine(plain, 1), 1.0)
             mean = mean if clusters is None else over(found[5], units, 1.0)
         size = over(second, total**2, 0.0) if direct.centred else second
-        degrees = by_estimate(combine, size, mean * over(second**2, fourth, np.inf))
+        degrees = by_estimate(combine, size, mean * of_weighted(total, second, fourth))
         return Correction(ratio, np.minimum(degrees, self.most))
 
     @property

@@ -1,5 +1,7 @@
 """Imputed estimates of domains with few units, of rare answers, and of far tails."""
 
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -192,3 +194,15 @@ def test_only_a_model_says_that_a_domain_has_events():
     assert none.height > 30
     assert (none["estimate"] > 0).any()
     assert (none["ci_lower"] == 0).all()
+
+
+def test_one_heavy_row_among_many_leaves_degrees_of_freedom():
+    rng = np.random.default_rng(6)
+    weights = np.append(np.full(499, 1e3), 5e4)
+    sample = pl.DataFrame({"x": rng.standard_normal(500), "y": rng.standard_normal(500)})
+    totals = pn.Totals({"x": float(weights @ sample["x"])}, size=weights.sum())
+    fit = pn.calibrate(
+        sample.with_columns(w=weights), "y", on="x", base_weights="w", reference=totals
+    )
+    with warnings.catch_warnings(action="ignore", category=pn.NonprobWarning):
+        assert fit.mean(details=True)["df"].item() == pytest.approx(12, rel=0.02)

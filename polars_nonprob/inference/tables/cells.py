@@ -14,7 +14,14 @@ import numpy as np
 from polars_nonprob.caching import cached_property
 from polars_nonprob.inference.automatic import two_values
 from polars_nonprob.inference.clustered import stratum_contrasts
-from polars_nonprob.inference.degrees import Correction, Stratified, by_estimate, of_strata, over
+from polars_nonprob.inference.degrees import (
+    Correction,
+    Stratified,
+    by_estimate,
+    of_strata,
+    of_weighted,
+    over,
+)
 from polars_nonprob.inference.domain_estimates import DomainEstimates
 from polars_nonprob.inference.influence import StackedEquations, meat_of
 from polars_nonprob.inference.sandwich import BySource, Parts, Sandwich, _corrected
@@ -263,7 +270,7 @@ class WeightedCells:
                 own = over(found[5][:, sheet.first[:-1]], units, 1.0)
                 mean = np.where(wanted[sheet.banner], own, mean)
         size = np.where(centred, over(second, total**2, 0.0), second)
-        degrees = by_estimate(self.both, size, mean * over(second**2, fourth, np.inf))
+        degrees = by_estimate(self.both, size, mean * of_weighted(total, second, fourth))
         return Correction(ratio, np.minimum(degrees, small.most)[:, sheet.item])
 
     def _tallies(self, small: SmallSample, tallying: Tallying, typical: float) -> Floats:
