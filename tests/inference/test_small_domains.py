@@ -200,7 +200,7 @@ def test_one_heavy_row_among_many_leaves_degrees_of_freedom():
     rng = np.random.default_rng(6)
     weights = np.append(np.full(499, 1e3), 5e4)
     sample = pl.DataFrame({"x": rng.standard_normal(500), "y": rng.standard_normal(500)})
-    totals = pn.Totals({"x": float(weights @ sample["x"])}, size=weights.sum())
+    totals = pn.Totals({"x": weights @ sample["x"].to_numpy()}, size=weights.sum())
     fit = pn.calibrate(
         sample.with_columns(w=weights), "y", on="x", base_weights="w", reference=totals
     )
