@@ -11,6 +11,8 @@ from tests.support import dense_sandwich, design_variance
 
 LONG = {"chains": 1, "draws": 4000, "warmup": 200, "target_accept": 0.8}
 SHORT = {"chains": 1, "draws": 600, "warmup": 150}
+# Whether so short a chain passes the checks is chance, and its draws differ between machines.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains may not represent")
 
 
 def make(size=8000, areas=6):

@@ -15,6 +15,8 @@ from polars_nonprob.methods.two_arm import sampler
 from tests.support import TERMS, assert_same, dense, design_variance
 
 SHORT = {"chains": 2, "draws": 250, "warmup": 150}
+# Whether so short a chain passes the checks is chance, and its draws differ between machines.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains may not represent")
 CELLS = "g + flag"
 RUBIN = {"variance_rule": "imputation"}
 
@@ -164,7 +166,6 @@ def curved_world():
 
 
 # Certainty units bound the survey's spline on one side only, and short chains mix slowly there.
-@pytest.mark.filterwarnings("ignore:The chains may not")
 def test_splines_varying_intercepts_and_certainty_units():
     units, sample, survey = curved_world()
     assert (survey.frame["d"] == 1).sum() > 300
@@ -182,7 +183,6 @@ def test_splines_varying_intercepts_and_certainty_units():
     assert (straight["propensity"] - straight["truth"]).abs().mean() > 0.1
 
 
-@pytest.mark.filterwarnings("ignore:The chains may not represent")
 def test_a_spline_term_sets_the_basis_and_may_be_crossed(world):
     spline = pn.spline("x", df=4)
     fit = fitted(world, ["g", spline, pn.interaction("g", spline)], likelihood="wvl")
@@ -250,7 +250,6 @@ def test_draws_depend_on_the_seed_but_not_on_order_or_threads(world):
     assert other["se"][0] is None and other["estimate"][0] != twice.mean()["estimate"][0]
 
 
-@pytest.mark.filterwarnings("ignore:The chains may not represent")
 def test_nulls_and_pop_size(world):
     gaps = pl.when(pl.int_range(pl.len()) % 10 > 0).then(pl.col("x").round(1))
     sample, survey = world.sample.with_columns(gaps), world.design(world.rows.with_columns(gaps))
